@@ -1,0 +1,1521 @@
+; PlanckClaw's agent: a router between three pairs of FIFOs. It lays out its own ELF,
+; so `nasm -f bin agent.asm` and `bun build.ts` give the same bytes.
+;
+; Protocol (docs/protocol.md has all of it)
+;   interact_in   channel TAB text LF        interact_out  channel TAB reply LF
+;   brain_in      Messages request LF LF     brain_out     Messages response LF LF
+;   claw_in       name TAB input LF          claw_out      result LF LF
+;
+; Memory map. Nothing is allocated, and a page costs nothing until it is touched.
+;   BASE    this file: read and execute
+;   LINE    the owner's message              ASIDE  a line that cut into it
+;   ANSWER  the turn hook's frame, then the brain's
+;   INPUT   a file, or a claw's frame; then a read buffer for each peer
+;   VARS    below it the stack, around it the routine table and the variables
+;   OUTPUT  what is being written: a request, history lines, a reply
+;
+; Registers
+;   rbp  VARS, always                        rdi   the write cursor; all above it is scratch
+;   rsi  the read cursor                     ecx   the end of the bytes at rsi
+;   ebx  a JSON object; in bl, a descriptor  dl    a conversion; visible text sets dh
+;   r12  the file or setting at hand         r13   the folder in which files are opened
+;   eax, ecx, r8 and r11 never survive a call; a routine names what else it clobbers.
+;   Addresses fit in 32 bits, but for those in the environment.
+;
+; Two conventions keep it in one page
+;   An "inline" routine takes the text that follows its call, and returns past it. The chief
+;   one is `emit`, whose text is a template: a byte named _LIKE_THIS runs a routine.
+;   The routines that are called most go through a table: `call [rbp+EMIT]` is 3 bytes, not 5.
+
+bits 64
+org 0x400000
+
+BASE            equ 0x400000
+KIB             equ 1024
+MIB             equ 1024 * KIB
+PAGE            equ 4 * KIB
+
+TEXT_MAX        equ 128 * KIB           ; a message, soul.md, summary.md
+LINE_MAX        equ 4 * TEXT_MAX        ; room for a channel and a fully escaped message
+BATCH_MAX       equ 256 * KIB           ; history in one request
+FRAME_MAX       equ 16 * MIB
+FILE_MAX        equ 64 * MIB
+ROUNDS_MAX      equ 25
+
+LINE            equ BASE + MIB
+ASIDE           equ LINE + LINE_MAX + PAGE
+ANSWER          equ ASIDE + LINE_MAX + PAGE
+INPUT           equ ANSWER + FRAME_MAX + PAGE + 256     ; a byte before it is written too
+BUFFERS         equ INPUT + FILE_MAX + PAGE - 256
+VARS            equ BUFFERS + MIB + KIB
+OUT_AT          equ 124                 ; so that [rbp+OUT_AT], in 3 bytes, is OUTPUT
+OUTPUT          equ VARS + OUT_AT
+OUTPUT_END      equ OUTPUT + FRAME_MAX
+DATA_SIZE       equ OUTPUT_END + FILE_MAX + PAGE - LINE ; with scratch for the deepest JSON
+
+; Descriptors are fixed: `open` closes the one that it is about to get.
+FILE            equ 0
+STDERR          equ 2
+INTERACT_IN     equ 3
+INTERACT_OUT    equ 4
+BRAIN_IN        equ 5                   ; and brain_out
+CLAW_IN         equ 7                   ; and claw_out
+TURN            equ 42                  ; the launcher's pipe: see `next_message`
+NOBODY          equ 255
+
+; A peer is the address of its read buffer, placed so that its low byte is its descriptor.
+READ_AHEAD      equ 4000
+INTERACT        equ BUFFERS + INTERACT_IN
+BRAIN           equ BUFFERS + BRAIN_IN + 256
+CLAW            equ BUFFERS + CLAW_IN + 256 + PAGE
+
+; Variables, as offsets from rbp. The first four follow the table, in the order of `settings`.
+MAX_LINES       equ 72
+KEEP_LINES      equ 76
+WINDOW_LINES    equ 80
+EXTENSIONS      equ 84
+CHANNEL         equ 88                  ; the line at hand: its start, its text, its end
+TEXT            equ 92
+LINE_END        equ 96
+HELD            equ 100                 ; bytes in LINE that wait for the rest of their line
+CONTENT         equ 104                 ; the JSON content of the answer
+FILE_START      equ 108
+UNSAVED         equ 112                 ; a file that could not be written, until the owner is told
+REPLY_TO        equ 116                 ; a byte: a descriptor
+ROUNDS          equ 117                 ; a byte: rounds of tools left
+CUT_OFF         equ 120                 ; the stop_reason that cut the answer short, or 0
+
+; Conversions. A nibble is how many of `escape_letters` the source, or the result, knows.
+FROM_WIRE       equ 0x03
+FROM_JSON       equ 0x08
+TO_WIRE         equ 0x30
+TO_JSON         equ 0x70
+TO_LINE         equ 0x80                ; no escapes; control characters are left out
+
+TAB             equ 9
+LF              equ 10
+CR              equ 13
+RICH            equ 0x1E                ; opens a claw's JSON reply
+DROP_MARK       equ 0xFF180A00          ; FF 18 LF ends a line whose writer died
+HOLD_MARK       equ 0xFF1A0A00          ; FF 1A LF holds a line while the next one cuts in
+
+SYS_READ        equ 0
+SYS_WRITE       equ 1
+SYS_OPEN        equ 2
+SYS_CLOSE       equ 3
+SYS_LSEEK       equ 8
+SYS_EXIT        equ 60
+SYS_FSYNC       equ 74
+SYS_RENAME      equ 82
+SYS_PRCTL       equ 157
+O_RDWR          equ 2
+O_REPLACE       equ 0x241               ; O_WRONLY | O_CREAT | O_TRUNC
+O_EXTEND        equ 0x442               ; O_RDWR | O_CREAT | O_APPEND
+OWNER_ONLY      equ 0x180               ; mode 0600
+SEEK_END        equ 2
+ENOENT          equ 2
+EX_CONFIG       equ 78                  ; tells the launcher that a restart will not help
+PR_SECCOMP      equ 22
+PR_NO_NEW_PRIVS equ 38
+
+; ---------------------------------------------------------------- ELF headers
+
+elf:    db 0x7F, 'ELF', 2, 1, 1, 0      ; 64-bit, little-endian
+nothing:                                ; the padding doubles as an empty text and an absent value
+        dq 0
+        dw 2, 62                        ; an executable for x86-64
+        dd 1
+        dq start, segments - elf, 0
+        dd 0
+        dw 64, 56, 2, 0, 0, 0
+segments:
+        dd 1, 5                         ; read and execute
+        dq 0, BASE, BASE, elf_end - elf, elf_end - elf, PAGE
+        dd 1, 6                         ; read and write, zero-filled
+        dq 0, LINE, LINE, 0, DATA_SIZE, PAGE
+
+; ---------------------------------------------------------------- The routine table
+
+; `start` unpacks `routines` into pointers at rbp+TABLE. These name them, in the same order.
+
+; Placeholders in templates.
+_MARK_          equ 0x80                ; notes where the cursor is, in r9d
+_UNLESS_BLANK_  equ 0x81                ; goes back to the mark if the last text was blank
+_NAME_          equ 0x82                ; the name at r12
+_REQUEST_       equ 0x83                ; starts a request, up to the value of max_tokens
+_MESSAGES_      equ 0x84                ; opens its messages
+_USER_          equ 0x85                ; opens a message, up to its content
+_ASSISTANT_     equ 0x86
+_CONTENT_KEY_   equ 0x87
+_MESSAGE_       equ 0x88                ; the owner's text, and the end of its message
+_ANSWER_        equ 0x89                ; the answer's text, for the wire
+_ANSWER_JSON_   equ 0x8A                ; the same as a string, and the end of its message
+_CONTENT_JSON_  equ 0x8B                ; the same for the content at rsi
+_QUOTE_         equ 0x8C                ; the bytes from rsi to ecx, escaped
+_STRING_        equ 0x8D                ; the inside of the JSON string at rsi
+_OBJECT_        equ 0x8E                ; the JSON value at ebx
+_VALUE_         equ 0x8F                ; the JSON value at rsi
+_FILE_          equ 0x90                ; the file at r12, escaped
+_SUMMARY_       equ 0x91
+_LOAD_HISTORY_  equ 0x92
+_ASK_CLAW_      equ 0x93                ; sends the claw all since the mark
+_SEND_          equ 0x94                ; sends the reply
+_FINISH_        equ 0x95                ; sends the reply and ends the turn
+
+; Offsets from rbp, for calls.
+TABLE           equ -128 - 8 * 22
+EMIT            equ -128
+REPLY           equ -120
+PUT_BYTE        equ -112
+PARSE           equ -104
+MEMBER          equ -96
+MEMBER_CONTENT  equ -88
+MEMBER_TYPE     equ -80
+EACH_BLOCK      equ -72
+ADVANCE         equ -64
+PEEK            equ -56
+SKIP_VALUE      equ -48
+GET_UNIT        equ -40
+CONVERT_MESSAGE equ -32
+CONVERT_ANSWER  equ -24
+CHECK_SIZE      equ -16
+PUT_LINE        equ -8
+OLDER_EXCHANGE  equ 0
+READ_LINE       equ 8
+WRITE_LINE      equ 16
+READ            equ 24
+SYS             equ 32
+OPEN_FILE       equ 40
+PUT_PATH        equ 48
+STAGE           equ 56
+COMMIT          equ 64
+
+routines:
+        dw mark - elf, unless_blank - elf, put_name - elf, put_request - elf
+        dw put_messages - elf, put_user - elf, put_assistant - elf, put_content_key - elf
+        dw put_message - elf, put_answer - elf, put_answer_json - elf, put_content_json - elf
+        dw quote - elf, put_string - elf, put_object - elf, put_value - elf
+        dw put_file - elf, put_summary - elf, load_history - elf, ask_claw - elf
+        dw send - elf, finish - elf, emit - elf, reply - elf
+        dw put_byte - elf, parse - elf, member - elf, member_content - elf
+        dw member_type - elf, each_block - elf, advance - elf, peek - elf
+        dw skip_value - elf, get_unit - elf, convert_message - elf, convert_answer - elf
+        dw check_size - elf, put_line - elf, older_exchange - elf, read_line - elf
+        dw write_line - elf, read - elf, sys - elf, open_file - elf
+        dw put_path - elf, stage - elf, commit - elf
+
+; `start` reads on through these. A setting's default is written as an environment entry.
+settings:
+        db 'HISTORY_MAX=200', 0, 'HISTORY_KEEP=40', 0
+        db 'HISTORY_WINDOW=', 0xFF, 0   ; FF: the same as the one before
+        db 'PLANCKCLAW_EXTENSIONS=0', 0, 'PLANCKCLAW_FIFO_DIR=/tmp/planckclaw', 0
+        db 'interact_in', 0, 'interact_out', 0, 'brain_in', 0, 'brain_out', 0
+        db 'claw_in', 0, 'claw_out', 0, 'PLANCKCLAW_DIR=memory', 0, 'seccomp', 0
+
+; ---------------------------------------------------------------- Start
+
+start:  pop rax                         ; argc and argv, up to the environment
+        test rax, rax
+        jnz start
+        mov ebp, VARS
+        mov byte [rbp+REPLY_TO], STDERR
+        mov edi, VARS + TABLE
+        mov esi, routines
+        mov eax, esi                    ; all routines share the upper bytes of this address
+        mov cl, (settings - routines) / 2
+.slot:  lodsw
+        stosq
+        loop .slot
+
+.number:
+        call setting
+        cmp byte [rdx], 0xFF
+        je .store
+        xor ecx, ecx
+.digit: movzx eax, byte [rdx]
+        sub al, '0'
+        cmp al, 9
+        ja .bad
+        imul ecx, ecx, 10
+        jo .bad
+        add ecx, eax
+        inc rdx
+        cmp [rdx], ah
+        jne .digit
+.store: mov eax, ecx
+        stosd
+        mov eax, [rbp+MAX_LINES]
+        cmp eax, [rbp+KEEP_LINES]       ; 0 until it is stored
+        jb .bad
+        cmp dil, EXTENSIONS
+        jbe .number
+
+        ; O_RDWR never waits for the peer, and gives no EOF or SIGPIPE when the peer closes.
+        call setting
+        lea edi, [rbp+OUT_AT]
+        mov bl, INTERACT_IN
+.fifo:  call next_name
+        push rsi
+        push O_RDWR
+        pop rsi
+        call open
+        pop rsi
+        cmp al, bl
+.bad:   jne cannot_use
+        inc ebx
+        cmp bl, CLAW_IN + 1
+        jbe .fifo
+        call setting
+
+        mov r12d, esi
+        mov bl, PR_NO_NEW_PRIVS         ; its other arguments must be 0
+        push 1
+        pop rsi
+        xor edx, edx
+        xor r8d, r8d
+        mov al, SYS_PRCTL
+        call [rbp+SYS]
+        push filter                     ; struct sock_fprog
+        push FILTER_LENGTH
+        push rsp
+        pop rdx
+        mov bl, PR_SECCOMP
+        inc esi                         ; SECCOMP_MODE_FILTER
+        mov al, SYS_PRCTL
+        call [rbp+SYS]
+        jnz .bad
+        ; falls through
+
+; ---------------------------------------------------------------- A turn
+
+; Reads one line, a byte at a time, and puts its channel in the TURN pipe until the reply is
+; ready. So if this process dies, the launcher knows whom to tell, and every message that had
+; not begun is still in the FIFO.
+next_message:
+        mov esp, VARS + TABLE
+        mov edi, LINE
+        mov ecx, [rbp+HELD]
+        xor eax, eax
+.line:  mov [rbp+HELD], eax
+        mov [rbp+CHANNEL], edi
+        lea r8d, [rdi+LINE_MAX]
+        add edi, ecx
+        mov ebx, INTERACT
+        push 1
+        pop rdx
+        call [rbp+READ_LINE]
+        mov ecx, edi
+        mov [rbp+LINE_END], ecx
+        mov edi, [rbp+CHANNEL]
+        sub ecx, edi
+        shl eax, 8
+        cmp eax, DROP_MARK
+        je next_message
+        cmp eax, HOLD_MARK
+        jne .whole
+        lea eax, [rcx-3]
+        xor ecx, ecx
+        mov edi, ASIDE
+        jmp .line
+.whole: mov esi, edi
+        mov al, TAB
+        repne scasb
+        jne next_message
+        mov [rbp+TEXT], edi
+        mov bl, TURN
+        call write_to_cursor
+        mov qword [rbp+REPLY_TO], INTERACT_OUT + 256 * ROUNDS_MAX       ; ROUNDS and CUT_OFF too
+
+        lea edi, [rbp+OUT_AT]
+        push FROM_WIRE
+        pop rdx
+        call [rbp+CONVERT_MESSAGE]
+        jnz .size
+        call [rbp+REPLY]
+        db 'Empty message.', _FINISH_
+.size:  mov r12d, the_message
+        call [rbp+CHECK_SIZE]
+
+        mov ebx, nothing                ; the turn hook's object
+        cmp byte [rbp+EXTENSIONS], 0
+        je .ask
+        call [rbp+EMIT]
+        db _MARK_, '__turn__', TAB, '{"channel":"', 0
+        mov esi, [rbp+CHANNEL]
+        mov ecx, [rbp+TEXT]
+        dec ecx
+        call [rbp+EMIT]
+        db _QUOTE_, '","text":"', _MESSAGE_, 0
+        mov ecx, ANSWER
+        call ask_claw_into
+        inc esi                         ; past RICH
+        call [rbp+PARSE]
+        call [rbp+MEMBER]
+        db 'reply"'
+        mov [rbp+CONTENT], esi
+        cmp al, '"'
+        je answer
+
+.ask:   push rbx
+        mov r12d, soul_name
+        call [rbp+EMIT]
+        db _REQUEST_, '1024,"system":"', _FILE_, 0
+        test dh, dh
+        jnz .soul
+        call [rbp+EMIT]
+        db 'You are a helpful personal assistant.', 0
+.soul:  call [rbp+EMIT]
+        db _MARK_, '\n---\nCONVERSATION SUMMARY:\n', _SUMMARY_, _UNLESS_BLANK_, 0
+        pop rbx
+        push rbx
+        call [rbp+MEMBER]
+        db 'system"'
+        call [rbp+EMIT]
+        db _MARK_, '\n\n', _STRING_, _UNLESS_BLANK_, '"'
+        db _MARK_, '__list_tools__', _ASK_CLAW_, 0
+        call [rbp+PARSE]
+        cmp al, '['
+        jne .history
+        call [rbp+ADVANCE]
+        cmp al, ']'
+        je .history
+        call [rbp+EMIT]
+        db ',"tools":', _OBJECT_, 0
+
+.history:
+        call [rbp+EMIT]
+        db _MESSAGES_, _LOAD_HISTORY_, 0
+        push 0                          ; under the lines, which come off the stack oldest first
+        mov r14d, [rbp+WINDOW_LINES]
+        mov r15d, BATCH_MAX
+.older: sub r14d, 2
+        jc .oldest
+        call [rbp+OLDER_EXCHANGE]
+        jc .oldest
+        sub r15d, r10d
+        jc .oldest
+        push r9
+        push rbx
+        jmp .older
+.newer: call [rbp+PUT_LINE]
+.oldest:
+        pop rbx
+        test ebx, ebx
+        jnz .newer
+        pop rbx
+        call [rbp+MEMBER]
+        db 'context"'
+        call [rbp+EMIT]
+        db _USER_, '"', _MARK_, _STRING_, '\n\n', _UNLESS_BLANK_, _MESSAGE_, 0
+        ; falls through
+
+; Asks the brain, and runs the tools that it calls, until it answers. The request only grows,
+; so within a turn the model always sees the same prefix.
+think:  call ask_brain
+        cmp eax, 'tool'
+        jne save
+        dec byte [rbp+ROUNDS]
+        jns .round
+        call [rbp+REPLY]
+        db 'Stopped at 25 tool rounds.', _FINISH_
+.round: mov ebx, [rbp+CONTENT]
+        call [rbp+EMIT]
+        db ',', _ASSISTANT_, _OBJECT_, '},', _USER_, '[', 0
+        mov ecx, run_tool
+        push rdi
+        call [rbp+EACH_BLOCK]
+        pop rax
+        cmp eax, edi
+        je save                         ; there were no calls
+        dec edi                         ; the last comma
+        call [rbp+EMIT]
+        db ']}', 0
+        jmp think
+
+; Makes the exchange durable, and only then replies.
+save:   lea edi, [rbp+OUT_AT]
+        call [rbp+EMIT]
+        db LF, _MARK_, _USER_, '"', _MESSAGE_, LF, _ASSISTANT_, _ANSWER_JSON_, LF, 0
+        test dh, dh
+        jz no_answer
+        mov r12d, history_name
+        mov esi, r9d
+        mov ecx, edi
+        call append
+        call [rbp+REPLY]
+        db _ANSWER_, _SEND_, _LOAD_HISTORY_, 0
+        ; falls through
+
+; Once history is past HISTORY_MAX lines, moves all but HISTORY_KEEP of them into the summary
+; and the archive, a batch at a time. History is replaced last: a failure or a kill loses nothing.
+compact:
+        mov ecx, [rbp+MAX_LINES]
+.count: cmp esi, ebx
+        je .done
+        lodsb
+        cmp al, LF
+        jne .count
+        dec ecx
+        jns .count
+.batch: call [rbp+EMIT]
+        db _REQUEST_, '2048,"system":"You are a memory compaction assistant. Summarize the '
+        db 'following conversation, preserving: key facts about the user, their preferences, '
+        db 'decisions made, ongoing projects, and important context. Be concise but complete. '
+        db 'Output only the summary, no preamble."', _MESSAGES_, _USER_
+        db '"EXISTING SUMMARY:\n', _SUMMARY_, '\n\nCONVERSATION TO SUMMARIZE:\n', _LOAD_HISTORY_, 0
+        push rbx                        ; for `stage`
+        ; Walk back past the lines to keep, then on until the rest fits or is one exchange.
+        mov r14d, [rbp+KEEP_LINES]
+        lea r15d, [rsi+BATCH_MAX]
+        push 0                          ; where history is cut
+.older: push rbx
+        call [rbp+OLDER_EXCHANGE]
+        pop rcx
+        jc .oldest
+        sub r14d, 2
+        jns .older
+        pop rax
+        push rcx
+        cmp ecx, r15d
+        ja .older
+.oldest:
+        pop rcx
+        push rcx
+        test ecx, ecx
+.done:  jz next_message
+        cmp ecx, r15d
+        cmova ecx, r15d                 ; an outsize exchange is summarized from its start
+        mov esi, [rbp+FILE_START]
+        call [rbp+EMIT]
+        db _QUOTE_, '"}', 0
+        call ask_brain
+        je .done                        ; cut off
+        lea edi, [rbp+OUT_AT]
+        push FROM_JSON
+        pop rdx
+        call [rbp+CONVERT_ANSWER]
+        jz .done
+        call [rbp+CHECK_SIZE]
+
+        pop rsi
+        pop rcx
+        push rsi
+        call [rbp+STAGE]
+        mov r12d, summary_name
+        lea esi, [rbp+OUT_AT]
+        mov ecx, edi
+        call [rbp+STAGE]
+        mov r12d, archive_name
+        mov esi, [rbp+FILE_START]
+        pop rcx
+        call append
+        mov esi, summary_name
+        call [rbp+COMMIT]
+        mov esi, history_name
+        call [rbp+COMMIT]
+        jmp .batch
+
+; ---------------------------------------------------------------- Brain and claw
+
+; Closes the request in OUTPUT, sends it, and leaves it open for more messages.
+; out: CONTENT; eax four letters of the stop_reason; ZF if cut off   clobbers: ebx, edx, rsi
+ask_brain:
+        push rdi
+        call [rbp+EMIT]
+        db ']}', LF, 0
+        lea r9d, [rbp+OUT_AT]
+        mov ecx, ANSWER
+        mov ebx, BRAIN
+        call converse
+        pop rdi
+        call [rbp+PARSE]
+        call [rbp+MEMBER]
+        db 'error"'
+        cmp al, '"'
+        je .error
+        call [rbp+MEMBER_CONTENT]
+        jnc .content
+.error: call [rbp+MEMBER]
+        db 'message"'
+        mov [rbp+CONTENT], esi
+        call [rbp+REPLY]
+        db "I'm temporarily unavailable.", _MARK_, ' ', _ANSWER_, _UNLESS_BLANK_, _FINISH_
+.content:
+        mov [rbp+CONTENT], esi
+        call [rbp+MEMBER]
+        db 'stop_reason"'
+        mov eax, [rsi+1]
+        cmp eax, 'max_'                 ; max_tokens
+        je .cut
+        cmp eax, 'mode'                 ; model_context_window_exceeded
+        je .cut
+        cmp eax, 'refu'                 ; refusal
+        jne .done
+        mov [rbp+CONTENT], ebx          ; neither a string nor an array: there is no answer
+.cut:   mov [rbp+CUT_OFF], esi
+.done:  ret
+
+; If block ebx is a tool call, runs it and writes its tool_result and a comma.
+run_tool:
+        call [rbp+MEMBER_TYPE]
+        cmp dword [rsi+6], 'use"'       ; of "tool_use"
+        jne ask_brain.done
+        call [rbp+MEMBER]
+        db 'id"'
+        call [rbp+EMIT]
+        db '{"type":"tool_result","tool_use_id":"', _STRING_, _CONTENT_KEY_, _MARK_, 0
+        call [rbp+MEMBER]
+        db 'name"'
+        call [rbp+EMIT]                 ; escaped, a name cannot hold a TAB or a second line
+        db _STRING_, TAB, 0
+        call [rbp+MEMBER]
+        db 'input"'
+        cmp al, '{'
+        jne .refuse
+        cmp word [r9], '__'
+        je .refuse
+        call [rbp+EMIT]
+        db _VALUE_, _ASK_CLAW_, 0
+        cmp byte [rbp+EXTENSIONS], 0
+        je .plain
+        cmp byte [rsi], RICH
+        je .rich
+.plain: call [rbp+EMIT]
+        db '"', _QUOTE_, '"},', 0
+        ret
+.rich:  inc esi
+        call [rbp+PARSE]
+        call [rbp+MEMBER_CONTENT]
+        jc .refuse
+        call put_value
+        call [rbp+MEMBER]
+        db 'is_error"'
+        cmp al, 't'
+        je .failed
+        call [rbp+EMIT]
+        db '},', 0
+        ret
+.refuse:
+        mov edi, r9d
+        call [rbp+EMIT]
+        db '"Invalid call"', 0
+.failed:
+        call [rbp+EMIT]
+        db ',"is_error":true},', 0
+        ret
+
+; Sends the claw the line from the mark to rdi. See `converse`.
+ask_claw:
+        mov ecx, INPUT
+ask_claw_into:
+        mov ebx, CLAW
+        ; falls through
+
+; Sends peer ebx the line from r9d to rdi, takes it back out of OUTPUT, and reads one frame into
+; ecx. An outsize frame is read to its end, to keep the pipe in step.
+; out: rsi to ecx the frame   clobbers: ebx, edx
+converse:
+        push rcx
+        mov esi, r9d
+        call [rbp+WRITE_LINE]
+        pop rdi
+        push rdi
+        lea r8d, [rdi+FRAME_MAX+3]
+        inc ebx
+        mov edx, READ_AHEAD
+        xor eax, eax
+.line:  call [rbp+READ_LINE]
+        cmp ah, al
+        jne .line
+        cmp edi, r8d
+        je frame_too_large
+        lea ecx, [rdi-2]
+        pop rsi
+        mov edi, r9d
+        ret
+
+; Copies a line from peer ebx to rdi, which stops moving at r8d. A peer's buffer is filled edx
+; bytes at a time, and opens with two pointers: the start and the end of what is unread.
+; out: eax shifted up to hold the last four bytes   clobbers: rsi
+read_line:
+        shl eax, 8
+        mov esi, [rbx]
+        cmp esi, [rbx+4]
+        jne .have
+        push rax
+        lea esi, [rbx+8]
+        call [rbp+READ]
+        jle exit
+        add eax, esi
+        mov [rbx+4], eax
+        pop rax
+.have:  lodsb
+        mov [rbx], esi
+        mov [rdi], al
+        cmp edi, r8d
+        adc edi, 0
+        cmp al, LF
+        jne read_line
+        ret
+
+; ---------------------------------------------------------------- Replies and failures
+
+; Sends the reply in OUTPUT. A turn has one: later ones, from `compact`, go to nobody.
+; Before the first turn, it goes to stderr and ends the process.
+send:   mov esi, [rbp+CUT_OFF]
+        test esi, esi
+        jz .whole
+        call [rbp+EMIT]
+        db '\n\n[Cut off: ', _STRING_, ']', 0
+.whole: mov ecx, [rbp+UNSAVED]
+        jrcxz .saved
+        mov r12d, ecx
+        call [rbp+EMIT]
+        db '\n\n[Cannot write ', _NAME_, ']', 0
+.saved: mov bl, TURN
+        mov esi, edi
+        mov edx, edi                    ; more than any pipe holds
+        call [rbp+READ]
+        mov bl, [rbp+REPLY_TO]
+        lea esi, [rbp+OUT_AT]
+        call [rbp+WRITE_LINE]
+        js write_all.done
+        mov byte [rbp+REPLY_TO], NOBODY
+        mov [rbp+UNSAVED], edx
+        cmp bl, STDERR
+        jne write_all.done
+exit:   mov bl, EX_CONFIG
+        mov al, SYS_EXIT
+        jmp [rbp+SYS]
+
+; Writes to descriptor bl the bytes from rsi: to rdi and an LF, to rdi, or to ecx.
+; out: SF on failure, else edx 0   clobbers: rsi
+write_line:
+        mov al, LF
+        call [rbp+PUT_BYTE]
+write_to_cursor:
+        mov ecx, edi
+write_all:
+        cmp edi, OUTPUT_END
+        jae frame_too_large
+        mov edx, ecx
+        sub edx, esi
+.more:  mov al, SYS_WRITE
+        call [rbp+SYS]
+        js .done
+        add esi, eax
+        sub edx, eax
+        jnz .more
+.done:  ret
+
+; Fails if OUTPUT holds more than TEXT_MAX bytes.
+check_size:
+        cmp edi, OUTPUT + TEXT_MAX
+        jbe write_all.done
+too_large:
+        call [rbp+REPLY]
+        db _NAME_, ' is over 128 KiB.', _FINISH_
+frame_too_large:
+        call [rbp+REPLY]
+        db 'Frame over 16 MiB.', _FINISH_
+cannot_use:
+        call [rbp+REPLY]
+        db 'Cannot use ', _NAME_, _FINISH_
+no_answer:
+        call [rbp+REPLY]
+        db 'The model gave no answer.', _FINISH_
+
+; Ends the turn, from any depth of the stack.
+finish: call send
+        jmp next_message
+
+; ---------------------------------------------------------------- Files
+
+; Appends rsi to ecx, whole lines with an LF before them, to the file at r12, and syncs it.
+; clobbers: ebx, edx, rsi
+append: push rsi
+        push rcx
+        mov esi, O_EXTEND
+        call [rbp+OPEN_FILE]
+        or rsi, -1
+        push SEEK_END
+        pop rdx
+        mov al, SYS_LSEEK
+        call [rbp+SYS]
+        mov esi, edi
+        call [rbp+READ]
+        pop rcx
+        pop rsi
+        jle write_and_sync
+        cmp byte [rdi], LF
+        je write_and_sync
+        dec esi                         ; end the torn line first
+        jmp write_and_sync
+
+; Renames the staged file over the one named at esi.   clobbers: ebx, edx, rsi
+commit: mov r12d, esi
+        push rdi
+        mov ecx, STAGED
+        call [rbp+PUT_PATH]
+        push rdi
+        xor ecx, ecx
+        call [rbp+PUT_PATH]
+        pop rsi
+        pop rdi
+        mov al, SYS_RENAME
+        call sys_path
+        js unsaved
+        mov r12d, nothing               ; the folder itself
+        xor esi, esi
+        call [rbp+OPEN_FILE]
+        jmp sync
+
+; Writes rsi to ecx under the name at r12 plus ".tmp", and syncs it.   clobbers: ebx, edx, rsi
+stage:  push rsi
+        push rcx
+        mov esi, O_REPLACE
+        mov ecx, STAGED
+        mov bl, FILE
+        call open.suffixed
+        pop rcx
+        pop rsi
+write_and_sync:
+        call write_all
+        js unsaved
+sync:   mov al, SYS_FSYNC
+        call [rbp+SYS]
+        js unsaved
+        ret
+
+; Gives up on a write to the file at r12. The next reply that is sent says so.
+unsaved:
+        mov [rbp+UNSAVED], r12d
+answer: call [rbp+REPLY]
+        db _ANSWER_, _FINISH_
+
+; Opens r13/r12 with flags esi, as FILE or as descriptor bl. If that fails, so does whatever is
+; done with the descriptor next.   out: eax   clobbers: edx
+open_file:
+        mov bl, FILE
+open:   xor ecx, ecx
+.suffixed:
+        push rdi
+        call [rbp+PUT_PATH]
+        pop rdi
+        mov al, SYS_CLOSE
+        call [rbp+SYS]
+        mov edx, OWNER_ONLY
+        mov al, SYS_OPEN
+sys_path:
+        push rdi
+        jmp sys.call
+
+; Reads up to edx bytes from descriptor bl into rsi.
+read:   mov al, SYS_READ
+        ; falls through
+
+; Makes system call al with bl, rsi and rdx; or with the path at rdi.   out: eax, SF on failure
+sys:    push rdi
+        movzx edi, bl
+.call:  movzx eax, al
+        syscall
+        pop rdi
+        test eax, eax
+        ret
+
+; Writes r13/r12, the four letters or NULs in ecx, and a NUL.
+put_path:
+        mov rax, r13
+        call put_text
+        call [rbp+EMIT]
+        db '/', _NAME_, 0
+        xchg eax, ecx
+        stosq
+        ret
+
+; Reads history.jsonl, or the file at r12, into INPUT. A missing file is an empty one.
+; out: eax its size; rsi to ecx and ebx its bytes, less a byte-order mark, between LFs
+load_history:
+        mov r12d, history_name
+load:   xor esi, esi
+        call [rbp+OPEN_FILE]
+        mov esi, INPUT
+        add eax, ENOENT
+        jz .loaded
+        mov edx, FILE_MAX
+        call [rbp+READ]
+        cmp eax, edx
+        jae cannot_use                  ; as does any error
+.loaded:
+        lea ecx, [rsi+rax]
+        mov ebx, ecx
+        mov word [rcx], LF * 256 + LF
+        mov edx, [rsi]
+        shl edx, 8
+        cmp edx, 0xBFBBEF00
+        jne .start
+        add esi, 3
+.start: mov [rbp+FILE_START], esi
+        mov byte [rsi-1], LF
+        ret
+
+; ---------------------------------------------------------------- History
+
+; Steps back from ebx to a user's line and the assistant's line that answers it, passing over
+; lines that are damaged, blank or without a partner.
+; out: ebx and r9d the lines, r10d their size in a request; CF if none   clobbers: edx, rsi
+older_exchange:
+        xor r9d, r9d
+.line:  dec ebx
+        cmp ebx, [rbp+FILE_START]
+        jb .done
+        cmp byte [rbx-1], LF
+        jne .line
+        push rdi
+        call [rbp+PUT_LINE]
+        xchg eax, edi
+        pop rdi
+        test dh, dh
+        jz .line
+        sub eax, edi
+        cmp byte [rdi+9], 'u'           ; of {"role":"user
+        je .user
+        mov r9d, ebx
+        xchg eax, r10d
+        jmp .line
+.user:  test r9d, r9d
+        jz .line
+        add r10d, eax
+.done:  ret
+
+; Writes the history line at ebx as a message with only a role and text, and a comma.
+; out: dh clear if the line is no such message   clobbers: dl, rsi
+put_line:
+        push rbx
+        mov esi, ebx
+        lea ecx, [rbx-1]
+.find:  inc ecx
+        cmp byte [rcx], LF
+        jne .find
+        call [rbp+PARSE]
+        call [rbp+MEMBER]
+        db 'role"'
+        xor edx, edx
+        lodsd
+        cmp eax, '"use'
+        je .user
+        cmp eax, '"ass'
+        jne .done
+        call [rbp+EMIT]
+        db _ASSISTANT_, 0
+        jmp .text
+.user:  call [rbp+EMIT]
+        db _USER_, 0
+.text:  call [rbp+MEMBER_CONTENT]
+        call [rbp+EMIT]
+        db _CONTENT_JSON_, ',', 0
+.done:  pop rbx
+        ret
+
+; ---------------------------------------------------------------- Reading JSON
+
+; Checks that rsi to ecx is one JSON value. The other JSON routines rely on that.
+; out: ebx and rsi the value, al its first byte; if it is none, `nothing`
+parse:  push qword [rcx]
+        mov byte [rcx], 0               ; for the time being: no value goes on past a NUL
+        push rcx
+        call [rbp+PEEK]
+        mov ebx, esi
+        call [rbp+SKIP_VALUE]
+        pop rcx
+        pop qword [rcx]
+        jc .bad
+        cmp esi, ecx
+        je .good
+.bad:   mov ebx, nothing
+.good:  mov esi, ebx
+        mov al, [rsi]
+        ret
+
+member_type:
+        call [rbp+MEMBER]
+        db 'type"'
+        ret
+
+; Finds the content of the object at ebx.   out: as `member`; CF unless it is a string or an array
+member_content:
+        call [rbp+MEMBER]
+        db 'content"'
+        cmp al, '"'
+        je .done
+        cmp al, '['
+        je .done
+        stc
+.done:  ret
+
+; Inline: finds a key, given with its closing quote, in the object at ebx.
+; out: rsi its value, al the value's first byte; `nothing` and 0 if absent
+member: pop r8
+        mov esi, ebx
+        cmp byte [rsi], '{'
+        jne .absent
+.key:   call [rbp+ADVANCE]
+        push rsi
+        mov ecx, r8d
+.letter:
+        inc esi
+        mov al, [rcx]
+        inc ecx
+        cmp al, [rsi]
+        jne .differs
+        cmp al, '"'
+        jne .letter
+.differs:
+        pop rsi
+        pushfq
+        call [rbp+SKIP_VALUE]
+        pop rax
+        jc .absent
+        push rax
+        call [rbp+ADVANCE]
+        popfq
+        je .done
+        call [rbp+SKIP_VALUE]
+        cmp al, ','
+        je .key
+.absent:
+        mov esi, nothing
+.done:  inc r8d
+        cmp byte [r8-1], '"'
+        jne .done
+        push r8
+        mov al, [rsi]
+        ret
+
+; Calls routine ecx with each element, in ebx, of the array at ebx.   clobbers: ebx, rsi
+each_block:
+        mov esi, ebx
+        cmp byte [rsi], '['
+        jne .done
+.next:  call [rbp+ADVANCE]
+        mov ebx, esi
+        push rsi
+        push rcx
+        call rcx
+        pop rax
+        pop rsi
+        push rax
+        call [rbp+SKIP_VALUE]
+        pop rcx
+        cmp al, ','
+        je .next
+.done:  ret
+
+; Moves rsi to the next byte that is not white space, or stays on one.   out: al that byte
+advance:
+        inc esi
+peek:   mov al, [rsi]
+        cmp al, TAB
+        jb .done
+        cmp al, ' '
+        jbe advance
+.done:  ret
+
+; Moves rsi past a value and the white space after it. It does not recurse: the brackets that
+; remain to be closed are a stack of bytes in the scratch space.
+; out: al the next byte; CF if it is not JSON
+skip_value:
+        push rdi
+        xor eax, eax
+        stosb
+.value: call [rbp+PEEK]
+        cmp al, '"'
+        je .string
+        and al, 0xDF                    ; in ASCII, '{' is the lower case of '['
+        cmp al, '['
+        jne .literal
+        lodsb
+        add al, 2                       ; and two on is the closing bracket
+        stosb
+        call [rbp+PEEK]
+        cmp al, [rdi-1]
+        je .after
+.element:
+        cmp byte [rdi-1], ']'
+        je .value
+        mov al, ':'                     ; a key is a string that a colon must close
+        stosb
+        call [rbp+PEEK]
+        cmp al, '"'
+        jne .bad
+.string:
+        inc esi
+.char:  lodsb
+        cmp al, ' '
+        jb .done
+        cmp al, '\'
+        jne .quote
+        push FROM_JSON
+        pop rcx
+        call unescape
+        jnc .char
+.bad:   stc
+.done:  pop rdi
+        ret
+.quote: cmp al, '"'
+        jne .char
+.after: call [rbp+PEEK]
+        mov ah, [rdi-1]
+        test ah, ah
+        jz .done
+        inc esi
+        dec edi
+        cmp ax, ':' * 256 + ':'
+        je .value
+        cmp al, ah
+        je .after
+        inc edi
+        cmp ah, ':'
+        je .bad
+        cmp al, ','
+        je .element
+        jmp .bad
+.literal:
+        lodsd
+        cmp eax, 'true'
+        je .after
+        cmp eax, 'null'
+        je .after
+        cmp eax, 'fals'
+        jne .number
+        lodsb
+        cmp al, 'e'
+        je .after
+        jmp .bad
+.number:
+        sub esi, 4
+        xor ecx, ecx                    ; the last of "." and "e" seen: each may come once, in order
+        cmp al, '-'
+        jne .whole
+        inc esi
+.whole: lodsb
+        cmp al, '0'                     ; no digit may follow a leading zero
+        je .part
+        dec esi
+.digits:
+        lodsb
+        sub al, '0'
+        cmp al, 9
+        ja .bad
+.digit: lodsb
+        sub al, '0'
+        cmp al, 9
+        jbe .digit
+        dec esi
+.part:  mov al, [rsi]
+        cmp al, '.'
+        je .mark
+        or al, 0x20
+        cmp al, 'e'
+        jne .after
+.mark:  xchg eax, ecx
+        cmp cl, al
+        jbe .bad
+        lodsb
+        cmp al, '.'
+        je .digits
+        mov al, [rsi]
+        sub al, '+'
+        and al, 0xFD                    ; "-" is two past "+"
+        jnz .digits
+        inc esi
+        jmp .digits
+
+; ---------------------------------------------------------------- Text
+
+; Reads what follows a backslash, knowing the first ecx escapes; JSON's have \uXXXX too.
+; out: eax; if it is no escape, CF and the backslash itself
+unescape:
+        lodsb
+        cmp cl, FROM_JSON
+        jne .find
+        cmp al, 'u'
+        je .code
+.find:  cmp al, [rcx+escape_letters-1]
+        loopne .find
+        movzx eax, byte [rcx+escape_values]     ; with no match ecx is 0: the backslash
+        je .done
+        dec esi
+.bad:   stc
+.done:  ret
+.code:  mov cl, 4
+        xor eax, eax
+.digit: shl eax, 8                      ; the digits so far move up out of al
+        lodsb
+        sub al, '0'
+        cmp al, 9
+        jbe .add
+        or al, 0x20
+        sub al, 'a' - '0'
+        cmp al, 5
+        ja .bad
+        add al, 10
+.add:   shl al, 4
+        shr eax, 4
+        loop .digit
+        ret
+
+; Reads a code point, or half of a surrogate pair, as dl says. What is not UTF-8 becomes U+FFFD.
+; out: eax
+get_unit:
+        xor eax, eax
+        lodsb
+        mov ecx, edx
+        and ecx, 15
+        jz .utf8
+        cmp al, '\'
+        je unescape
+.utf8:  btr eax, 7
+        jnc .done
+        push rsi
+        mov cl, 6                       ; the lead byte's next length bit, as it moves up eax
+.more:  btr eax, ecx
+        jnc .check
+        add ecx, 5
+        shl eax, 6
+        xor al, [rsi]
+        xor al, 0x80
+        inc esi
+        cmp byte [rsi-1], -0x40         ; signed, a continuation byte is below all others
+        jl .more
+.bad:   pop rsi
+        mov eax, 0xFFFD
+.done:  ret
+.check: lea ecx, [rax-0x80]
+        cmp ecx, 0x110000 - 0x80
+        jae .bad
+        pop rcx
+        ret
+
+; The next routines clobber rsi and edx. They set dh if they wrote more than white space, and
+; end with ZF if dh is clear.
+
+; Writes the answer for the wire.
+put_answer:
+        push FROM_JSON | TO_WIRE
+        pop rdx
+        ; falls through
+
+; Converts the answer, or the content at rsi: a string, or the text of an array's text blocks.
+; clobbers: ebx
+convert_answer:
+        mov esi, [rbp+CONTENT]
+convert_content:
+        mov ebx, esi
+        cmp byte [rsi], '['
+        jne convert_string
+        mov ecx, .block
+        call [rbp+EACH_BLOCK]
+        jmp convert.done
+.block: call [rbp+MEMBER_TYPE]
+        cmp dword [rsi+2], 'ext"'       ; of "text"
+        jne convert.done
+        call [rbp+MEMBER]
+        db 'text"'
+        jmp convert_string
+
+; Copies the JSON value at ebx, or at rsi, onto one line.
+put_object:
+        mov esi, ebx
+put_value:
+        push rsi
+        call [rbp+SKIP_VALUE]
+        mov ecx, esi
+        pop rsi
+        mov dl, TO_LINE
+        jmp convert
+
+; Converts the owner's message.
+convert_message:
+        mov esi, [rbp+TEXT]
+        mov ecx, [rbp+LINE_END]
+        dec ecx
+        jmp convert
+
+; Writes the string at rsi as JSON text, without the quote marks. Any other value gives nothing.
+put_string:
+        push FROM_JSON | TO_JSON
+        pop rdx
+convert_string:
+        or ecx, -1
+        lodsb
+        cmp al, '"'
+        je convert
+        jmp convert.done
+
+; Writes summary.md, or the file at r12, as JSON text.   clobbers: ebx
+put_summary:
+        mov r12d, summary_name
+put_file:
+        call load
+        cmp eax, TEXT_MAX
+        ja too_large
+        ; falls through
+
+; Writes rsi to ecx as JSON text.
+quote:  push TO_JSON
+        pop rdx
+        ; falls through
+
+; Converts as dl says, from rsi to ecx or to the end of a JSON string.
+convert:
+        mov r8d, ecx
+.char:  cmp esi, r8d
+        jae .done
+        test dl, FROM_JSON
+        jz .unit
+        cmp byte [rsi], '"'
+        jne .unit
+.done:  test dh, dh
+        ret
+.unit:  call [rbp+GET_UNIT]
+        cmp eax, ' '
+        jbe .put
+        mov dh, 1
+        mov ecx, eax
+        shr ecx, 10
+        sub ecx, 0xD800 >> 10
+        cmp ecx, 1
+        ja .put
+        je .lone                        ; a surrogate without its partner becomes U+FFFD
+        push rsi
+        push rax
+        call [rbp+GET_UNIT]
+        pop rcx
+        shl ecx, 10
+        add ecx, eax
+        shr eax, 10
+        cmp eax, 0xDC00 >> 10
+        lea eax, [rcx+0x10000-0xDC00-0xD800*0x400]
+        pop rcx
+        je .put
+        mov esi, ecx
+.lone:  mov eax, 0xFFFD
+.put:   call put_char
+        jmp .char
+
+; Writes code point eax as dl says.
+put_char:
+        cmp eax, 0x7F
+        ja .wide
+        movzx ecx, dl
+        shr ecx, 4
+        and cl, 7
+        jz .plain
+        cmp al, '\'
+        je .find
+        cmp al, '"'
+        ja put_byte
+.find:  cmp al, [rcx+escape_values-1]
+        loopne .find
+        jne .plain
+        mov al, '\'
+        call [rbp+PUT_BYTE]
+        movzx eax, byte [rcx+escape_letters]
+.plain: cmp al, ' '
+        jae put_byte
+        cmp dl, TO_JSON
+        jb put_byte
+        jl .done                        ; TO_LINE, the only negative one
+        xchg eax, ecx
+        call [rbp+EMIT]
+        db '\u00', 0
+        mov al, cl
+        shr al, 4
+        call .digit
+        xchg eax, ecx
+        and al, 15
+.digit: add al, '0'
+        cmp al, '9'
+        jbe put_byte
+        add al, 'a' - '9' - 1
+        jmp put_byte
+.wide:  push 0                          ; UTF-8: the bytes are stacked last first
+        push 0x3F                       ; the most that a lead byte can hold, halved for each byte
+        pop rcx
+.split: push rax
+        and al, 0x3F
+        or al, 0x80
+        xchg eax, [rsp]
+        shr eax, 6
+        shr ecx, 1
+        cmp eax, ecx
+        ja .split
+        not ecx
+        lea eax, [rax+rcx*2]
+.out:   call [rbp+PUT_BYTE]
+        pop rax
+        test eax, eax
+        jnz .out
+.done:  ret
+
+; Writes al. At OUTPUT_END the cursor stops, and `write_all` will refuse the result.
+put_byte:
+        mov [rdi], al
+        cmp edi, OUTPUT_END
+        adc edi, 0
+        ret
+
+; ---------------------------------------------------------------- Templates
+
+; Inline: starts a reply to the message at hand, then goes on as `emit`.
+reply:  lea edi, [rbp+OUT_AT]
+        mov esi, [rbp+CHANNEL]
+        mov ecx, [rbp+TEXT]
+        sub ecx, esi
+        rep movsb
+        ; falls through
+
+; Inline: writes a template, up to its NUL. Its cursor is its own return address.
+; It keeps every register but eax; the routines that it runs may not.
+emit:   pop rax
+        inc eax
+        push rax
+        movzx eax, byte [rax-1]
+        test al, al
+        jz put_char.done
+        push emit
+        jns put_byte
+        jmp [rbp+rax*8+TABLE-0x80*8]
+
+mark:   mov r9d, edi
+        ret
+
+; Takes back all since the mark if the last text was blank.
+unless_blank:
+        test dh, dh
+        cmovz edi, r9d
+        ret
+
+; Writes the NUL-ended text at r12, or at rax.
+put_name:
+        mov rax, r12
+put_text:
+        push rsi
+        xchg rax, rsi
+.next:  lodsb
+        test al, al
+        jz .done
+        call [rbp+PUT_BYTE]
+        jmp .next
+.done:  pop rsi
+        ret
+
+put_request:
+        lea edi, [rbp+OUT_AT]
+        call [rbp+EMIT]
+        db '{"model":"claude-haiku-4-5-20251001","max_tokens":', 0
+        ret
+put_messages:
+        call [rbp+EMIT]
+        db ',"messages":[', 0
+        ret
+put_user:
+        call [rbp+EMIT]
+        db '{"role":"user', _CONTENT_KEY_, 0
+        ret
+put_assistant:
+        call [rbp+EMIT]
+        db '{"role":"assistant', 0
+put_content_key:
+        call [rbp+EMIT]
+        db '","content":', 0
+        ret
+
+; Writes the answer, or the content at rsi, as one string, and closes the object.
+put_answer_json:
+        mov esi, [rbp+CONTENT]
+put_content_json:
+        mov al, '"'
+        call [rbp+PUT_BYTE]
+        push FROM_JSON | TO_JSON
+        pop rdx
+        call convert_content
+        jmp put_message.close
+
+; Writes the owner's message into an open string, and closes the object.
+put_message:
+        mov dl, FROM_WIRE | TO_JSON
+        call [rbp+CONVERT_MESSAGE]
+.close: call [rbp+EMIT]
+        db '"}', 0
+        ret
+
+
+; ---------------------------------------------------------------- Settings
+
+; Looks up the setting at rsi in the environment, and moves rsi on. An empty one counts as unset.
+; out: r12 its entry; rdx and r13 its value   clobbers: rbx
+setting:
+        lea rbx, [rsp+8]
+        push rsi
+.entry: pop rsi
+        push rsi
+        mov rdx, [rbx]
+        add rbx, 8
+        test rdx, rdx
+        cmovz edx, esi                  ; after the last entry, the default
+        push rdx
+        pop r12
+.match: lodsb
+        inc rdx
+        cmp al, [rdx-1]
+        jne .entry
+        cmp al, '='
+        jne .match
+        cmp byte [rdx], 0
+        je .entry
+        pop rax
+        mov r13, rdx
+        jmp next_name.skip
+
+; Takes the name at rsi.   out: r12
+next_name:
+        mov r12d, esi
+.skip:  lodsb
+        test al, al
+        jnz .skip
+        ret
+
+; ---------------------------------------------------------------- Tables
+
+; The wire knows the first three escapes. "/" is only ever read.
+escape_letters: db '\nt"rbf/'
+escape_values:  db '\', LF, TAB, '"', CR, 8, 12, '/'
+
+; The seccomp filter. A row is an opcode with the rows to skip if true and if false, then a value.
+BPF_LOAD        equ 0x20
+BPF_EQUAL       equ 0x15
+BPF_ABOVE       equ 0x25
+BPF_RETURN      equ 0x06
+IF_TRUE         equ 0x10000
+IF_FALSE        equ 0x1000000
+FILTER_LENGTH   equ 10
+filter: dd BPF_LOAD, 4                                  ; the architecture
+        dd BPF_EQUAL + 6 * IF_FALSE, 0xC000003E         ; x86-64
+        dd BPF_LOAD, 0                                  ; the system call
+        dd BPF_ABOVE + 5 * IF_FALSE, SYS_CLOSE          ; read, write, open, close
+        dd BPF_EQUAL + 4 * IF_TRUE, SYS_LSEEK
+        dd BPF_EQUAL + 3 * IF_TRUE, SYS_EXIT
+        dd BPF_EQUAL + 2 * IF_TRUE, SYS_FSYNC
+        dd BPF_EQUAL + 1 * IF_TRUE, SYS_RENAME
+        dd BPF_RETURN, 0x80000000                       ; kill the process
+        dd BPF_RETURN, 0x7FFF0000                       ; allow
+
+STAGED          equ '.tmp'
+soul_name:      db 'soul.md', 0
+summary_name:   db 'summary.md', 0
+history_name:   db 'history.jsonl', 0
+archive_name:   db 'archive.jsonl', 0
+the_message:    db 'Message', 0
+elf_end:
