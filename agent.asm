@@ -234,10 +234,10 @@ start:  pop rax                         ; argc and argv, up to the environment
         xor ecx, ecx
 .digit: movzx eax, byte [rdx]
         sub al, '0'
-        cmp al, 9
-        ja .bad
         imul ecx, ecx, 10
-        jo .bad
+        sbb ah, ah                      ; an overflow spoils the digit
+        cmp eax, 9
+        ja .bad
         add ecx, eax
         inc rdx
         cmp [rdx], ah
@@ -847,7 +847,7 @@ load:   xor esi, esi
         cmp eax, edx
         jae cannot_use                  ; as does any error
 .loaded:
-        lea ecx, [rsi+rax]
+        lea ecx, [rsi+rax*1]            ; without a scale, assemblers differ on the encoding
         mov ebx, ecx
         mov word [rcx], LF * 256 + LF
         mov edx, [rsi]
@@ -1451,7 +1451,6 @@ put_message:
         db '"}', 0
         ret
 
-
 ; ---------------------------------------------------------------- Settings
 
 ; Looks up the setting at rsi in the environment, and moves rsi on. An empty one counts as unset.
@@ -1464,7 +1463,7 @@ setting:
         mov rdx, [rbx]
         add rbx, 8
         test rdx, rdx
-        cmovz edx, esi                  ; after the last entry, the default
+        cmovz rdx, rsi                  ; after the last entry, the default
         push rdx
         pop r12
 .match: lodsb

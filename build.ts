@@ -93,7 +93,8 @@ export function assemble(source: string): Uint8Array {
     }
   });
   const core = state.head.dump();
-  if (core.length > SIZE_MAX_BYTES) throw new Error(`The core is ${core.length} bytes; the limit is ${SIZE_MAX_BYTES}.`);
+  if (core.length > SIZE_MAX_BYTES)
+    throw new Error(`The core is ${core.length} bytes; the limit is ${SIZE_MAX_BYTES}.`);
   return core;
 }
 

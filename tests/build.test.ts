@@ -1,0 +1,33 @@
+import { readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { assemble } from "../build.ts";
+import { BUN, CORE, folder, ROOT, read, run } from "./support/harness.ts";
+
+test("writes an executable of at most one page, and prints its size", async () => {
+  const out = join(folder(), "new/core");
+  const { stdout } = await run([BUN, join(ROOT, "build.ts"), "--out", out]);
+  expect(stdout).toBe(`${out}: ${statSync(out).size} bytes`);
+  expect(statSync(out).size).toBeLessThanOrEqual(4096);
+  expect(statSync(out).mode & 0o100).toBeTruthy();
+});
+
+test.skipIf(!Bun.which("nasm"))("NASM gives the same bytes", async () => {
+  const out = join(folder(), "core");
+  expect(await run(["nasm", "-f", "bin", "-o", out, join(ROOT, "agent.asm")])).toMatchObject({ code: 0, stderr: "" });
+  expect(readFileSync(out).equals(readFileSync(CORE))).toBe(true);
+});
+
+test.each([
+  ["frob eax", "unknown instruction"],
+  ["jmp nowhere", "nowhere"],
+  ["times 4 nop", "times"],
+  ["mov eax, [rel here]", "rel"],
+  ["mov al, ebx", ""],
+])("names the line of `%s`", (line, cause) => {
+  expect(() => assemble(`bits 64\norg 0\nhere: nop\n${line}\n`)).toThrow(new RegExp(`^agent.asm:4: .*${cause}`));
+});
+
+test("refuses a core over one page", () => {
+  expect(() => assemble(`${read(ROOT, "agent.asm")}\ndb '${"x".repeat(4096)}'`)).toThrow("the limit is 4096");
+});

@@ -1,0 +1,116 @@
+// A fake Messages API that answers 400 to whatever the real one is documented to refuse.
+
+import { Log, MIB, serve } from "./harness.ts";
+
+export const KEY = "sk-ant-CANARY-0123456789";
+export const message = (content, stop_reason = "end_turn") => ({
+  type: "message",
+  role: "assistant",
+  content,
+  stop_reason,
+});
+export const answer = (text, stop) => message([{ type: "text", text }], stop);
+let ids = 0;
+export const toolUse = (name, input = {}) => ({ type: "tool_use", id: `toolu_${++ids}`, name, input });
+export const call = (name, input) => message([toolUse(name, input)], "tool_use");
+export const failure = (status, type, text, headers = {}) =>
+  Response.json({ type: "error", error: { type, message: text } }, { status, headers });
+
+const blocks = (content) => (typeof content === "string" ? [{ type: "text", text: content }] : (content ?? []));
+export const textOf = (content) =>
+  blocks(content)
+    .map((block) => block.text ?? "")
+    .join("");
+export const isCompaction = (request) => textOf(request.system).startsWith("You are a memory compaction");
+export const lastResult = (request) => blocks(request.messages.at(-1).content).find((b) => b.type === "tool_result");
+
+/** The owner's last line, without the context that goes ahead of it. */
+export const lastSaid = (request) =>
+  request.messages
+    .map((m) => m.role === "user" && textOf(m.content))
+    .findLast(Boolean)
+    .split("\n")
+    .at(-1);
+
+/** Echoes; calls a tool when told `use NAME JSON`, and echoes its result; summarizes when asked. */
+export function parrot(request) {
+  if (isCompaction(request)) return answer("A summary.");
+  const result = lastResult(request);
+  if (result) return answer(`${result.is_error ? "error" : "result"}: ${textOf(result.content)}`);
+  const [, name, input] = lastSaid(request).match(/^use (\S+) ?(.*)/) ?? [];
+  return name ? call(name, JSON.parse(input || "{}")) : answer(`re: ${lastSaid(request)}`);
+}
+
+/** Why the API would refuse this request, if it would. */
+export function fault(request) {
+  const { messages, system, tools = [] } = request;
+  const blank = (content) => blocks(content).some((block) => block.type === "text" && !block.text.trim());
+  const pick = (m, type, key) =>
+    blocks(m?.content)
+      .filter((b) => b.type === type)
+      .map((b) => b[key]);
+  const json = JSON.stringify(request);
+  if (!Number.isInteger(request.max_tokens)) return "max_tokens: Field required";
+  if (["temperature", "top_p", "top_k"].some((key) => key in request)) return "sampling parameters are not supported";
+  if (/\\ud[89a-f]/.test(json.replaceAll("\\\\", ""))) return "no low surrogate in string";
+  if (json.split('"cache_control":{').length > 5) return "A maximum of 4 blocks with cache_control may be provided";
+  if (blank(system)) return "system: text content blocks must contain non-whitespace text";
+  if (messages?.[0]?.role !== "user") return "messages: first message must use the user role";
+  for (const [i, m] of messages.entries()) {
+    if (Object.keys(m).sort().join() !== "content,role") return `messages.${i}: Extra inputs are not permitted`;
+    if (!blocks(m.content).length || blank(m.content)) return `messages.${i}: text content blocks must be non-empty`;
+    if (pick(m, "tool_result", "content").some((c) => Array.isArray(c) && blank(c)))
+      return `messages.${i}: blank result`;
+    const asked = pick(m, "tool_use", "id");
+    if (asked.length && !messages[i + 1]) return `messages.${i}: tool_use without tool_result`;
+    const owed = pick(messages[i - 1], "tool_use", "id");
+    if (owed.join() !== pick(m, "tool_result", "tool_use_id").join()) return `messages.${i}: unexpected tool_use_id`;
+    if (
+      blocks(m.content)
+        .slice(0, owed.length)
+        .some((b) => b.type !== "tool_result")
+    )
+      return "tool_result must be first";
+  }
+  if (new Set(tools.map((tool) => tool.name)).size < tools.length) return "tools: Tool names must be unique";
+  for (const { name, input_schema: schema, description = "", cache_control, ...extra } of tools) {
+    if (!/^[\w-]{1,128}$/.test(name) || typeof description !== "string") return `tools: bad tool ${name}`;
+    if (schema?.type !== "object" || schema.oneOf || schema.anyOf || schema.allOf)
+      return `tools: bad schema in ${name}`;
+    if (Object.keys(extra).length) return `tools: Extra inputs are not permitted in ${name}`;
+  }
+}
+
+/** Set `respond` on the result to return a message or a Response. */
+export function fakeAnthropic(respond = parrot) {
+  const fake = { respond, requests: new Log(), seen: [], refused: [] };
+  const { url } = serve({
+    maxRequestBodySize: 64 * MIB,
+    async fetch(http, server) {
+      const body = await http.text();
+      fake.seen.push({
+        headers: http.headers,
+        url: http.url,
+        bytes: Buffer.byteLength(body),
+        port: server.requestIP(http)?.port,
+      });
+      const key = http.headers.get("x-api-key") ?? http.headers.get("authorization")?.replace("Bearer ", "");
+      if (new URL(http.url).pathname !== "/v1/messages") return failure(404, "not_found_error", "Not found");
+      if (key !== KEY) return failure(401, "authentication_error", "invalid x-api-key");
+      if (body.length > 32 * MIB) return failure(413, "request_too_large", "Request exceeds the maximum size");
+      const request = JSON.parse(body);
+      if (!/^claude-(haiku-4-5(-20251001)?|\w+-5-5)$/.test(request.model)) {
+        return failure(404, "not_found_error", `model: ${request.model}`);
+      }
+      const why = http.headers.has("anthropic-version") ? fault(request) : "anthropic-version: header is required";
+      if (why) {
+        fake.refused.push(why);
+        return failure(400, "invalid_request_error", why);
+      }
+      fake.requests.push(request);
+      const response = await fake.respond(request);
+      return response instanceof Response ? response : Response.json(response);
+    },
+  });
+  return Object.assign(fake, { url, env: { ANTHROPIC_API_KEY: KEY, ANTHROPIC_BASE_URL: url } });
+}

@@ -1,0 +1,212 @@
+// The settings: config.env in the working folder, then the environment, then flags.
+// config.env is parsed, never executed. No message here repeats a secret.
+
+import { accessSync, constants, existsSync, statSync } from "node:fs";
+import { homedir } from "node:os";
+import { join, resolve } from "node:path";
+import { readText } from "./files.ts";
+
+export const ROOT = resolve(import.meta.dirname, "../..");
+export const CONFIG = "config.env";
+
+export type Env = Record<string, string | undefined>;
+export type Role = "interact" | "brain" | "claw";
+export type Bridge = { name: string; path: string; bundled: boolean };
+export type Settings = { env: Env; memoryDir: string; clawsDir: string; bridges: Record<Role, Bridge> };
+
+/** A fault that only the owner can mend. It is shown as one line, and exits with EX_CONFIG. */
+export class SetupError extends Error {}
+export const EX_CONFIG = 78;
+
+/** The bundled bridges, in the order in which they are picked: the first that has one of its `keys` set. */
+const BUNDLED: Record<Role, Record<string, { file: string; keys?: string[]; needs?: string[] }>> = {
+  interact: {
+    discord: { file: "interact.ts", keys: ["DISCORD_BOT_TOKEN"] },
+    telegram: { file: "interact-telegram.ts", keys: ["TELEGRAM_BOT_TOKEN"] },
+    terminal: { file: "interact-terminal.ts" },
+  },
+  brain: {
+    anthropic: { file: "brain.ts", keys: ["ANTHROPIC_API_KEY"] },
+    openai: { file: "brain-openai.ts", keys: ["OPENAI_API_KEY", "OPENAI_BASE_URL"], needs: ["PLANCKCLAW_MODEL"] },
+    offline: { file: "brain-offline.ts" },
+  },
+  claw: { bundled: { file: "claw.ts" } },
+};
+
+/** Who may see each secret: that bundled bridge, or the owner's own bridge in that role. */
+export const SECRETS: Record<string, [Role, string]> = {
+  ANTHROPIC_API_KEY: ["brain", "anthropic"],
+  ANTHROPIC_AUTH_TOKEN: ["brain", ""],
+  OPENAI_API_KEY: ["brain", "openai"],
+  DISCORD_BOT_TOKEN: ["interact", "discord"],
+  TELEGRAM_BOT_TOKEN: ["interact", "telegram"],
+  BRAVE_API_KEY: ["claw", "bundled"],
+};
+
+export const OPTIONAL_CLAWS = ["schedule", "files", "run", "web", "mcp", "skills"];
+export const splitList = (text = ""): string[] => text.split(/[\s,]+/).filter(Boolean);
+
+type Rule = [expected: string, test: (value: string) => boolean];
+const matching = (expected: string, pattern: RegExp): Rule => [expected, (value) => pattern.test(value)];
+const ANY: Rule = ["", () => true];
+const COUNT = matching("a whole number", /^\d{1,9}$/);
+const ID = matching("a numeric id", /^\d+$/);
+const SWITCH = matching("0 or 1", /^[01]$/);
+const WORD = matching("plain ASCII with no spaces or quotes", /^[!#-&(-~]+$/);
+const ADDRESS: Rule = ["an http or https URL", (value) => /^https?:\/\//.test(value) && URL.canParse(value)];
+
+function isZone(timeZone: string): boolean {
+  try {
+    return timeZone === "UTC" || timeZone.startsWith(":") || Boolean(new Intl.DateTimeFormat("en", { timeZone }));
+  } catch {
+    return false;
+  }
+}
+
+export const RULES: Record<string, Rule> = {
+  ANTHROPIC_API_KEY: WORD,
+  ANTHROPIC_BASE_URL: ADDRESS,
+  OPENAI_API_KEY: WORD,
+  OPENAI_BASE_URL: ADDRESS,
+  OPENAI_MAX_TOKENS_FIELD: matching("max_tokens or max_completion_tokens", /^max_(completion_)?tokens$/),
+  PLANCKCLAW_MODEL: ANY,
+  PLANCKCLAW_MAX_TOKENS: matching("a whole number above 0", /^[1-9]\d{0,8}$/),
+  DISCORD_BOT_TOKEN: WORD,
+  DISCORD_CHANNEL_ID: ID,
+  DISCORD_OWNER_ID: ID,
+  DISCORD_API_URL: ADDRESS,
+  TELEGRAM_BOT_TOKEN: WORD,
+  TELEGRAM_OWNER_ID: ID,
+  TELEGRAM_API_URL: ADDRESS,
+  PLANCKCLAW_INTERACT: ANY,
+  PLANCKCLAW_BRAIN: ANY,
+  PLANCKCLAW_CLAW: ANY,
+  PLANCKCLAW_DIR: ANY,
+  PLANCKCLAW_FIFO_DIR: ANY,
+  PLANCKCLAW_EXTENSIONS: SWITCH,
+  PLANCKCLAW_DEBUG: SWITCH,
+  HISTORY_MAX: COUNT,
+  HISTORY_KEEP: COUNT,
+  HISTORY_WINDOW: COUNT,
+  TZ: ["a time zone such as Europe/Paris", isZone],
+  CLAWS_DIR: ANY,
+  PLANCKCLAW_CLAWS: [
+    `a list out of ${OPTIONAL_CLAWS.join(", ")} and -memory`,
+    (value) => splitList(value).every((name) => [...OPTIONAL_CLAWS, "memory", "-memory"].includes(name)),
+  ],
+  PLANCKCLAW_RUN_ALLOW: ANY,
+  PLANCKCLAW_WEB_ALLOW: ANY,
+  SEARXNG_URL: ADDRESS,
+  BRAVE_API_KEY: WORD,
+  BRAVE_API_URL: ADDRESS,
+};
+
+/** What is wrong with a setting's value, if anything. */
+export function complaint(name: string, value: string): string | undefined {
+  const [expected, test] = RULES[name] ?? ANY;
+  if (test(value)) return;
+  const shown = name in SECRETS || value.includes("@") ? "" : `, not ${JSON.stringify(value)}`;
+  return `${name} must be ${expected}${shown}.`;
+}
+
+export function parseConfig(text: string): { name: string; value: string; line: number }[] {
+  return text.split("\n").flatMap((raw, index) => {
+    const line = index + 1;
+    if (/^\s*(#|$)/.test(raw)) return [];
+    const [, name, rest] = raw.match(/^\s*(?:export\s+)?([A-Za-z_]\w*)\s*=(.*)$/) ?? [];
+    if (!name || rest === undefined) throw new SetupError(`${CONFIG} line ${line}: expected NAME=value.`);
+    if (!/^\s*["']/.test(rest)) return [{ name, value: rest.replace(/\s#.*/, "").trim(), line }];
+    const quoted = rest.match(/^\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)')\s*(?:#.*)?$/);
+    if (!quoted) throw new SetupError(`${CONFIG} line ${line}: the quotes around ${name}'s value do not match.`);
+    return [{ name, value: (quoted[2] ?? quoted[1]?.replace(/\\(["\\$`])/g, "$1") ?? "").trim(), line }];
+  });
+}
+
+export const expandHome = (path: string): string => resolve(path.replace(/^(~|\$HOME|\$\{HOME\})(?=\/|$)/, homedir()));
+
+/** Every setting and the rest of the environment, checked one by one. An empty value counts as unset. */
+export function loadEnv(flags: Env = {}): Env {
+  const env: Env = {};
+  const place: Env = {};
+  for (const { name, value, line } of parseConfig(readText(CONFIG))) {
+    env[name] = value;
+    place[name] = `${CONFIG} line ${line}`;
+  }
+  for (const [name, value] of Object.entries({ ...process.env, TZ: process.env.TZ, ...flags })) {
+    if (value === undefined) continue;
+    env[name] = value;
+    place[name] = "In the environment";
+  }
+  for (const name of Object.keys(RULES)) {
+    if (!env[name]) delete env[name];
+    const wrong = env[name] && complaint(name, env[name]);
+    if (wrong) throw new SetupError(`${place[name]}: ${wrong}`);
+  }
+  const [max, keep] = [Number(env.HISTORY_MAX ?? 200), Number(env.HISTORY_KEEP ?? 40)];
+  if (keep > max) {
+    const where = place.HISTORY_KEEP ?? place.HISTORY_MAX;
+    throw new SetupError(`${where}: HISTORY_KEEP (${keep}) must not be above HISTORY_MAX (${max}).`);
+  }
+  return env;
+}
+
+export const isScript = (path: string): boolean => /\.[cm]?[jt]s$/.test(path);
+
+function pickBridge(role: Role, env: Env): Bridge {
+  const setting = `PLANCKCLAW_${role.toUpperCase()}`;
+  const choices = Object.entries(BUNDLED[role]).map(([name, bridge]) => ({
+    ...bridge,
+    name,
+    path: join(ROOT, "bridges", bridge.file),
+    ready: bridge.keys?.some((key) => env[key]) ?? true,
+  }));
+  const wanted = env[setting];
+  const path = expandHome(wanted ?? "");
+  const choice = choices.find((c) => (wanted ? c.name === wanted || c.path === path : c.ready));
+  if (choice) {
+    const missing = choice.ready ? choice.needs?.find((name) => !env[name]) : choice.keys?.join(" or ");
+    if (missing) throw new SetupError(`The ${choice.name} bridge needs ${missing}. Set it in ${CONFIG}.`);
+    return { name: choice.name, path: choice.path, bundled: true };
+  }
+  const flag = `--${role} (${setting})`;
+  if (!existsSync(path) || !statSync(path).isFile()) {
+    throw new SetupError(`${flag} must be ${choices.map((c) => c.name).join(", ")} or a file, not "${wanted}".`);
+  }
+  try {
+    if (!isScript(path)) accessSync(path, constants.X_OK);
+  } catch {
+    throw new SetupError(`${flag}: ${path} is not executable. Run chmod +x on it.`);
+  }
+  return { name: path, path, bundled: false };
+}
+
+export function folders(env: Env): { memoryDir: string; clawsDir: string } {
+  return { memoryDir: expandHome(env.PLANCKCLAW_DIR ?? "memory"), clawsDir: expandHome(env.CLAWS_DIR ?? "claws") };
+}
+
+export function loadSettings(flags: Env = {}): Settings {
+  const env = loadEnv(flags);
+  const bridges = {
+    interact: pickBridge("interact", env),
+    brain: pickBridge("brain", env),
+    claw: pickBridge("claw", env),
+  };
+  if (bridges.claw.bundled) env.PLANCKCLAW_EXTENSIONS ??= "1";
+  return { env, ...folders(env), bridges };
+}
+
+/** The environment of one process: the core gets only its own settings, a bridge only its own secrets. */
+export function envFor(role: Role | "core", { env, memoryDir, clawsDir, bridges }: Settings): Env {
+  const entries = Object.entries({ ...env, PLANCKCLAW_DIR: memoryDir, CLAWS_DIR: clawsDir });
+  const allowed = ([name]: [string, unknown]): boolean => {
+    if (role === "core") return /^(HISTORY_(MAX|KEEP|WINDOW)|PLANCKCLAW_(DIR|FIFO_DIR|EXTENSIONS))$/.test(name);
+    const [owner, bridge] = SECRETS[name] ?? [];
+    return !owner || (owner === role && (!bridges[role].bundled || bridges[role].name === bridge));
+  };
+  return Object.fromEntries(entries.filter(allowed));
+}
+
+export function mask(text: string, env: Env): string {
+  const secrets = Object.keys(SECRETS).flatMap((name) => env[name] || []);
+  return secrets.reduce((masked, secret) => masked.replaceAll(secret, "[secret]"), text);
+}
