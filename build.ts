@@ -4,6 +4,7 @@
 import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { parseArgs } from "node:util";
+// @ts-expect-error The package has no types.
 import { AssemblyState, fetchMnemonic } from "@defasm/core";
 
 export const SIZE_MAX_BYTES = 4096;
@@ -85,7 +86,7 @@ export function assemble(source: string): Uint8Array {
   const [error] = state.errors;
   if (error) throw lineError(text.slice(0, error.range.start).split("\n").length, error.message);
   const lines = text.split("\n");
-  state.iterate((statement, line) => {
+  state.iterate((statement: { bytes: Uint8Array }, line: number) => {
     // The assembler encodes `mov al, [rcx+ADDRESS]` as `mov al, [ADDRESS]`, opcodes A0 to A3.
     const opcode = statement.bytes.find((byte) => byte !== 0x66 && byte >> 4 !== 4) ?? 0;
     if (/\bmov /.test(lines[line - 1] ?? "") && opcode >> 2 === 0xa0 >> 2) {

@@ -73,7 +73,7 @@ const PROPERTIES = {
       const input = `{"v":${mangle(JSON.stringify(value, null, pretty ? 1 : 0), changes)} }`.replaceAll("\n\n", "\n");
       const frame = JSON.stringify(call("t", "INPUT")).replace('"INPUT"', () => input);
       core.brain = firstThen(frame, { error: "fatal", message: "Called." });
-      let expected;
+      let expected = null;
       try {
         expected = JSON.parse(frame).content[0].input;
       } catch {}
