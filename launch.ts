@@ -3,8 +3,9 @@
 
 import { parseArgs } from "node:util";
 import { version } from "./package.json";
+import { EX_CONFIG, SetupError } from "./toolkit/lib/config.ts";
 import { lockMemory, prepareCore, prepareFifos, prepareMemory } from "./toolkit/lib/prepare.ts";
-import { EX_CONFIG, loadSettings, SetupError } from "./toolkit/lib/settings.ts";
+import { loadEnv, settingsOf } from "./toolkit/lib/settings.ts";
 import { supervise } from "./toolkit/lib/supervise.ts";
 
 const EX_USAGE = 2;
@@ -52,7 +53,7 @@ async function launch(args: string[]): Promise<number> {
     return 0;
   }
   const flags = Object.entries(values).map(([role, value]) => [`PLANCKCLAW_${role.toUpperCase()}`, value]);
-  const settings = loadSettings(Object.fromEntries(flags));
+  const settings = settingsOf(loadEnv(Object.fromEntries(flags)));
   await lockMemory(settings.memoryDir);
   const core = await prepareCore();
   prepareMemory(settings.memoryDir);

@@ -96,7 +96,10 @@ function post(to: string, text: string): void {
   tell("interact_in", [0xff, 0x1a, 0x0a], to, text); // The mark holds back a line that a bridge is still writing.
 }
 
-function spawn([program = "", ...args]: string[], { cwd, env = ENV }: Claw.SpawnOptions = {}): Claw.Child {
+function spawn(
+  [program = "", ...args]: string[],
+  { cwd, env = { ...ENV, BUN_BE_BUN: undefined } }: Claw.SpawnOptions = {},
+): Claw.Child {
   const path = Bun.which(program, { PATH: env.PATH, cwd });
   if (!path) throw new Error(`There is no executable ${JSON.stringify(program)}.`);
   // The shell reads none of the arguments. It leaves a watchdog, which ends the group when this process goes.

@@ -42,7 +42,7 @@ let reported = "";
 let running: number | undefined;
 
 const heading = (job: Job, due: Date): string => `[Job ${job.id} due ${due.toISOString()}]`;
-const local = (time: Date): string =>
+export const local = (time: Date): string =>
   new Date(+time - time.getTimezoneOffset() * 60_000).toISOString().slice(0, 16).replace("T", " ");
 
 /** Without an offset, the time is in this process's zone, which is the owner's. */
@@ -65,7 +65,7 @@ export function dueOf({ at, cron, everyMs, tz, since, runs }: Job): Date | undef
   return new Cron(cron, { timezone: tz ?? process.env.TZ?.replace(/^:.*/, "") }).nextRun(from) ?? undefined;
 }
 
-function load({ read }: Claw.Context): Jobs {
+export function load({ read }: Pick<Claw.Context, "read">): Jobs {
   try {
     const state = Jobs.parse(Bun.JSON5.parse(read(FILE).trim() || "{}"));
     state.jobs.forEach(dueOf);
@@ -231,8 +231,14 @@ export function turn(text: string, context: Claw.Context): Claw.Turn | undefined
   } catch (error) {
     const { message } = error as Error;
     if (line) return { reply: message };
-    if (message !== reported) context.say(message);
+    const known = message === reported;
     reported = message;
+    try {
+      if (!known) context.say(message);
+    } catch {
+      // No chat is listening.
+    }
+    throw error;
   }
 }
 

@@ -2,6 +2,7 @@
 
 import {
   chmodSync,
+  closeSync,
   existsSync,
   lstatSync,
   mkdirSync,
@@ -13,9 +14,10 @@ import {
 } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
+import { SetupError } from "./config.ts";
 import { decode, readBytes, replaceFile } from "./files.ts";
 import { lock, makeFifo } from "./libc.ts";
-import { expandHome, ROOT, type Settings, SetupError } from "./settings.ts";
+import { expandHome, ROOT, type Settings } from "./settings.ts";
 
 export const FIFOS = ["interact_in", "interact_out", "brain_in", "brain_out", "claw_in", "claw_out"] as const;
 export const DEFAULT_SOUL = "You are a helpful personal assistant.\n";
@@ -49,6 +51,13 @@ export async function lockMemory(dir: string): Promise<void> {
     await Bun.sleep(10);
   }
   throw new SetupError(`An agent is already running on ${dir}. Stop it first, or set another PLANCKCLAW_DIR.`);
+}
+
+export function isRunning(dir: string): boolean {
+  if (!existsSync(dir)) return false;
+  const fd = lock(dir);
+  if (fd !== undefined) closeSync(fd);
+  return fd === undefined;
 }
 
 /** Makes the core's files, and rewrites as UTF-8, which is all that it reads, any that were saved otherwise. */

@@ -1,22 +1,18 @@
 // The settings: config.env in the working folder, then the environment, then flags.
-// config.env is parsed, never executed. No message here repeats a secret.
+// No message here repeats a secret.
 
 import { accessSync, constants, existsSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { join, resolve } from "node:path";
+import { CONFIG, parseConfig, SetupError } from "./config.ts";
 import { readText } from "./files.ts";
 
 export const ROOT = resolve(import.meta.dirname, "../..");
-export const CONFIG = "config.env";
 
 export type Env = Record<string, string | undefined>;
 export type Role = "interact" | "brain" | "claw";
 export type Bridge = { name: string; path: string; bundled: boolean };
 export type Settings = { env: Env; memoryDir: string; clawsDir: string; bridges: Record<Role, Bridge> };
-
-/** A fault that only the owner can mend. It is shown as one line, and exits with EX_CONFIG. */
-export class SetupError extends Error {}
-export const EX_CONFIG = 78;
 
 /** The bundled bridges, in the order in which they are picked: the first that has one of its `keys` set. */
 const BUNDLED: Record<Role, Record<string, { file: string; keys?: string[]; needs?: string[] }>> = {
@@ -109,19 +105,6 @@ export function complaint(name: string, value: string): string | undefined {
   return `${name} must be ${expected}${shown}.`;
 }
 
-export function parseConfig(text: string): { name: string; value: string; line: number }[] {
-  return text.split("\n").flatMap((raw, index) => {
-    const line = index + 1;
-    if (/^\s*(#|$)/.test(raw)) return [];
-    const [, name, rest] = raw.match(/^\s*(?:export\s+)?([A-Za-z_]\w*)\s*=(.*)$/) ?? [];
-    if (!name || rest === undefined) throw new SetupError(`${CONFIG} line ${line}: expected NAME=value.`);
-    if (!/^\s*["']/.test(rest)) return [{ name, value: rest.replace(/\s#.*/, "").trim(), line }];
-    const quoted = rest.match(/^\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)')\s*(?:#.*)?$/);
-    if (!quoted) throw new SetupError(`${CONFIG} line ${line}: the quotes around ${name}'s value do not match.`);
-    return [{ name, value: (quoted[2] ?? quoted[1]?.replace(/\\(["\\$`])/g, "$1") ?? "").trim(), line }];
-  });
-}
-
 export const expandHome = (path: string): string => resolve(path.replace(/^(~|\$HOME|\$\{HOME\})(?=\/|$)/, homedir()));
 
 /** Every setting and the rest of the environment, checked one by one. An empty value counts as unset. */
@@ -184,8 +167,7 @@ export function folders(env: Env): { memoryDir: string; clawsDir: string } {
   return { memoryDir: expandHome(env.PLANCKCLAW_DIR ?? "memory"), clawsDir: expandHome(env.CLAWS_DIR ?? "claws") };
 }
 
-export function loadSettings(flags: Env = {}): Settings {
-  const env = loadEnv(flags);
+export function settingsOf(env: Env): Settings {
   const bridges = {
     interact: pickBridge("interact", env),
     brain: pickBridge("brain", env),

@@ -4,9 +4,10 @@
 import { closeSync, openSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { type Child, commandFor, end, spawn } from "./child.ts";
+import { EX_CONFIG } from "./config.ts";
 import { drain, holdPipe, pipe } from "./libc.ts";
 import { FIFOS, undoCompaction } from "./prepare.ts";
-import { EX_CONFIG, envFor, mask, type Role, type Settings } from "./settings.ts";
+import { envFor, mask, type Role, type Settings } from "./settings.ts";
 
 export const RUN_FILE = ".run.json";
 export type Part = Role | "core";

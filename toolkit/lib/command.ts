@@ -1,0 +1,43 @@
+// What the commands share: their arguments, and questions to the owner.
+
+import { type ParseArgsOptionsConfig, parseArgs } from "node:util";
+
+export const FLAG = { type: "boolean" } as const;
+export const TEXT = { type: "string" } as const;
+
+type Parsed<T extends ParseArgsOptionsConfig> = ReturnType<typeof parseArgs<{ options: T; allowPositionals: true }>>;
+
+/** An error in the arguments, which exits with 2 like those of `parseArgs`. */
+export const usageError = (message: string): Error =>
+  Object.assign(new Error(`${message} Try --help.`), { code: "ERR_PARSE_ARGS" });
+
+/** Parses a command's flags and up to `most` other words. For --help it prints `usage` and exits. */
+export function parse<T extends ParseArgsOptionsConfig>(
+  args: string[],
+  usage: string,
+  options: T,
+  most = 0,
+): Parsed<T> {
+  if (args.includes("--help") || args.includes("-h")) {
+    console.log(usage);
+    process.exit(0);
+  }
+  const parsed = parseArgs({ args, options, allowPositionals: true });
+  if (parsed.positionals.length > most) throw usageError("Too many arguments.");
+  return parsed;
+}
+
+/** The answer to a prompt, unless the owner cancelled it. */
+export async function answered<T>(prompt: Promise<T>): Promise<Exclude<T, symbol>> {
+  const answer = await prompt;
+  if (typeof answer === "symbol") throw new Error("Cancelled. Nothing was written.");
+  return answer as Exclude<T, symbol>;
+}
+
+export const timestamp = (): string => new Date().toISOString().replace(/[-:.Z]/g, "");
+export const bytesText = (bytes: number): string =>
+  bytes < 1024
+    ? `${bytes} B`
+    : bytes < 1 << 20
+      ? `${Math.round(bytes / 1024)} KiB`
+      : `${(bytes / (1 << 20)).toFixed(1)} MiB`;
