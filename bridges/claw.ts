@@ -108,16 +108,18 @@ function spawn(
     cwd,
     env,
     detached: true,
-    stdio: ["pipe", "pipe", "pipe", "pipe"],
+    stdio: ["pipe", "pipe", "pipe", "socket-fd"],
   });
   let alive = true;
   const kill = (): void => {
+    if (!alive) return;
+    alive = false;
     try {
-      if (alive) process.kill(-child.pid, "SIGKILL");
+      process.kill(-child.pid, "SIGKILL");
     } catch {
       // Nobody is left in it.
     }
-    alive = false;
+    fs.closeSync(child.stdio[3] as number);
   };
   return { stdin: child.stdin, stdout: child.stdout, stderr: child.stderr, exited: child.exited.finally(kill), kill };
 }

@@ -13,7 +13,7 @@ import {
   type Tool,
   ToolListChangedNotificationSchema,
 } from "@modelcontextprotocol/sdk/types.js";
-import { z } from "zod";
+import * as z from "zod";
 
 const FILE = "mcp.json";
 const CONNECT_MS = 30_000;

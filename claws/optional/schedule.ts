@@ -5,7 +5,7 @@
 // A jobs.json that does not parse stops all jobs, is reported, and is left alone.
 
 import { Cron } from "croner";
-import { z } from "zod";
+import * as z from "zod";
 
 const FILE = "jobs.json";
 /** Timers stand still while a machine sleeps, so with a job ahead the clock is read at least this often. */

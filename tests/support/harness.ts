@@ -1,6 +1,18 @@
 // What the tests, the benchmark and the soak share: folders, processes and pipes that clean up after themselves.
 
-import { closeSync, existsSync, mkdirSync, mkdtempSync, openSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import {
+  closeSync,
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  mkdtempSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  rmSync,
+  writeFileSync,
+} from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 
@@ -173,4 +185,38 @@ export function serve(options) {
   const server = Bun.serve({ hostname: "127.0.0.1", port: 0, idleTimeout: 0, ...options });
   defer(() => void server.stop(true));
   return { server, url: `http://127.0.0.1:${server.port}` };
+}
+
+/** Starts a program in a pseudo-terminal. `shows` waits for a text after the one that it last saw. */
+export function inTerminal(command, { dir = folder(), env = {} } = {}) {
+  const output = new Log();
+  const screen = () => Buffer.concat(output.all).toString();
+  const terminal = { cols: 160, rows: 40, data: (_, bytes) => output.push(Buffer.from(bytes)) };
+  const child = Bun.spawn(command, { cwd: dir, env: cleanEnv(dir, { TERM: "xterm", ...env }), terminal });
+  defer(async () => {
+    child.kill("SIGKILL");
+    await child.exited;
+    child.terminal.close();
+  });
+  let seen = 0;
+  const shows = async (text) => {
+    await output.until(() => screen().includes(text, seen));
+    seen = screen().indexOf(text, seen) + text.length;
+  };
+  return { dir, screen, shows, type: (keys) => child.terminal.write(keys), exited: child.exited };
+}
+
+/** Every file, link and folder under `dir`, with its mode and content. */
+export function snapshot(dir) {
+  const describe = (name) => {
+    const path = join(dir, name);
+    const stats = lstatSync(path);
+    const content = stats.isSymbolicLink()
+      ? readlinkSync(path)
+      : stats.isDirectory()
+        ? snapshot(path)
+        : readFileSync(path, "hex");
+    return [name, { mode: stats.mode, content }];
+  };
+  return Object.fromEntries(readdirSync(dir).map(describe));
 }

@@ -2,7 +2,7 @@
 // config.env, and manifest.json, which has each file's SHA-256 and mode, and the folders and links.
 
 import { join } from "node:path";
-import { z } from "zod";
+import * as z from "zod";
 import { answered, usageError } from "./command.ts";
 import { readText } from "./files.ts";
 import { ROOT } from "./settings.ts";

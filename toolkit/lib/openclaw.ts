@@ -4,7 +4,7 @@ import { Database } from "bun:sqlite";
 import * as fs from "node:fs";
 import { tmpdir } from "node:os";
 import { basename, join } from "node:path";
-import { z } from "zod";
+import * as z from "zod";
 import { parseConfig } from "./config.ts";
 import { readText } from "./files.ts";
 import { expandHome } from "./settings.ts";

@@ -30,7 +30,7 @@ export async function compile(out: string, buildCore: (out: string) => number): 
   try {
     buildCore(join(dir, "core"));
     const sources = FOLDERS.flatMap((folder) => [...new Bun.Glob(`${folder}/*.ts`).scanSync(root)]);
-const names = ["agent.asm", "launch.ts", "package.json", "claws/memory.ts", ...sources];
+    const names = ["agent.asm", "launch.ts", "package.json", "claws/memory.ts", ...sources];
     const files = new Map(names.map((name) => [name, fs.readFileSync(join(root, name))]));
     const imports = [...files].flatMap(([name, code]) =>
       name.endsWith(".ts")

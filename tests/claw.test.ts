@@ -1,0 +1,136 @@
+import { rmSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { alone, launch } from "./support/agent.ts";
+import { KIB, put, ROOT, read } from "./support/harness.ts";
+
+const tool = (name, run, rest = "") =>
+  `export const tools = [{ name: ${JSON.stringify(name)}, run: ${run}, ${rest} }];`;
+const script = (name, body) =>
+  `#!/bin/sh\n#TOOLS:{"name":"${name}","description":"d","input_schema":{"type":"object"}}\n${body}\n`;
+const names = async (bridge) => JSON.parse(await bridge.ask("list_tools")).map(({ name }) => name);
+
+test("alone, it speaks the spec", async () => {
+  const bridge = alone("claw.ts", { files: { "claws/gaps": script("gaps", "printf '\\na\\n\\n \\nb\\n\\n'") } });
+  expect(await bridge.ask("__list_tools__")).toBe(await bridge.ask("list_tools"));
+  expect(await names(bridge)).toEqual(["get_time", "system_status", "gaps"]);
+  expect(Number((await bridge.ask("get_time\t{}")).match(/\d{10}/))).toBeCloseTo(Date.now() / 1000, -2);
+  expect(await bridge.ask("system_status\t{}")).toMatch(/Uptime: .*\nLoad: .*\nMemory: \d+ of \d+/);
+  expect(await bridge.ask("gaps\t{}")).toBe("a\nb");
+  expect(await bridge.ask("nope\t{}")).toMatch(/^Error: Unknown tool/);
+  expect(await bridge.ask("get_time\t{")).toMatch(/^Error: .*JSON/);
+  expect((await bridge.end()).code).toBe(0);
+});
+
+test("claws are added, edited and removed with no restart", async () => {
+  const agent = launch();
+  await agent.say("hi");
+  put(agent.dir, {
+    "claws/a.ts": tool("a", "() => 'one\\n\\ntwo'"),
+    "claws/b": script("b", 'printf "%s %s" "$1" "$2"'),
+  });
+  expect(await agent.use("a")).toBe("result: one\n\ntwo");
+  expect(await agent.use("b", { x: "$(touch ran) 'q'" })).toBe(`result: b {"x":"$(touch ran) 'q'"}`);
+  put(agent.dir, { "claws/a.ts": tool("a", "() => ({ edited: true })") });
+  rmSync(join(agent.dir, "claws/b"));
+  expect(await agent.use("a")).toBe('result: {"edited":true}');
+  expect(agent.toolNames()).not.toContain("b");
+});
+
+test("the claws in the docs work", async () => {
+  const page = read(ROOT, "docs/writing-claws.md");
+  const agent = launch({
+    files: { "claws/dice.ts": page.match(/```ts\n(.*?)```/s)[1], "claws/disk": page.match(/```sh\n(#!.*?)```/s)[1] },
+  });
+  expect(await agent.use("roll", { sides: 1 })).toBe("result: 1");
+  expect(await agent.use("roll", { sides: "six" })).toBe("error: sides must be of type integer, not string.");
+  expect(await agent.use("roll")).toBe("error: sides is required.");
+  expect(await agent.use("disk_free")).toMatch(/^result: Filesystem/);
+});
+
+test("a claw that is broken in any way costs only itself", async () => {
+  const broken = {
+    "claws/syntax.ts": "export const = ;",
+    "claws/exits.ts": "process.exit(3);",
+    "claws/name.ts": tool("has.dot", "() => 1"),
+    "claws/reserved.ts": tool("__turn__", "() => 1"),
+    "claws/taken.ts": tool("get_time", "() => 1"),
+    "claws/schema.ts": tool("s", "() => 1", "input_schema: { anyOf: [] }"),
+    "claws/nested.ts": tool("n", "() => 1", "input_schema: { type: 'object', properties: { a: { type: 'str' } } }"),
+    "claws/shape.ts": "export const tools = 5;",
+    "claws/hook.ts": "export function turn() { throw new Error('no'); }",
+    "claws/header": "#!/bin/sh\n#TOOLS:{nope\n",
+    "claws/mode": '#TOOLS:{"name":"m"}\n',
+  };
+  const failing = {
+    "claws/throws.ts": tool("throws", "() => { console.log('noise\\n\\n'); throw new Error('boom'); }"),
+    "claws/dies.ts": tool("dies", "() => process.exit(7)"),
+    "claws/fails": script("fails", "echo why >&2; exit 2"),
+  };
+  const agent = launch({ files: { ...broken, ...failing } });
+  expect(await agent.use("throws")).toBe("error: boom");
+  expect([await agent.use("dies"), await agent.use("dies")]).toEqual(
+    Array(2).fill("error: The claw's process ended with 7."),
+  );
+  expect(await agent.use("fails")).toBe("error: It exited with 2.\nwhy");
+  expect(await agent.use("get_time")).toContain("Unix time");
+  const status = await agent.say("!status");
+  for (const path of Object.keys(broken)) expect(status).toContain(`Problem: ${path.slice(6)}: `);
+  expect(agent.model.refused).toEqual([]);
+});
+
+test("a claw that hangs or spins is stopped", async () => {
+  const files = {
+    "claws/spin.ts": tool("spin", "() => { for (;;); }"),
+    "claws/sleep": script("sleep", "echo so far; sleep 600"),
+  };
+  const bridge = alone("claw.ts", { files, constants: { TOOL_MS: 300 } });
+  for (const name of ["spin", "sleep", "spin"]) expect(await bridge.ask(`${name}\t{}`)).toContain("timed out");
+  expect(await bridge.ask("get_time\t{}")).toContain("Unix time");
+});
+
+test("a hook that hangs is left out of later messages", async () => {
+  const hook =
+    'import { appendFileSync } from "node:fs"; export function turn() { appendFileSync("calls", "x"); for (;;); }';
+  const bridge = alone("claw.ts", { files: { "claws/hook.ts": hook }, constants: { HOOK_MS: 1500 } });
+  for (const _ of [1, 2, 3]) expect(await bridge.ask('__turn__\t{"channel":"c","text":"hi"}')).toContain("Now:");
+  expect(read(bridge.dir, "calls")).toBe("x");
+});
+
+test.each([
+  ["endless output", script("big", "yes")],
+  ["Chinese text", script("big", "yes 界 | tr -d '\\n' | head -c 2000001")],
+  [
+    "an emoji at the limit",
+    script("big", `head -c ${64 * KIB - 51} /dev/zero | tr '\\0' a; yes 📊 | head -99 | tr -d '\\n'`),
+  ],
+])("%s is cut at 64 KiB, between characters, and says so", async (_, claw) => {
+  const agent = launch({ files: { "claws/big": claw } });
+  await agent.use("big");
+  const { content } = agent.result();
+  expect(Buffer.byteLength(content)).toBeLessThanOrEqual(64 * KIB);
+  expect(content).toMatch(/^[^\ufffd]*\[Cut off.*$/);
+});
+
+test("the model gets the owner's time, which is never stored", async () => {
+  const agent = launch({ env: { TZ: "Asia/Kolkata" } });
+  await agent.say("hi");
+  expect(agent.asked()).toMatch(/Now: \w{3} \d{4}-\d\d-\d\d [\d:]{8} \(Asia\/Kolkata, UTC\+05:30\)/);
+  expect(agent.stored()).toEqual(["hi", "re: hi"]);
+});
+
+test("commands are answered without the model, and a claw can add its own, a hook and a start", async () => {
+  const claw = `export const commands = { shout: { help: "loudly", run: (rest, { channel }) => rest.toUpperCase() + channel } };
+    export const turn = (text) => (text === "ping" ? { reply: "pong" } : { system: "Mind the gap." });
+    export const start = ({ post }) => post("side", "ping");`;
+  const agent = launch({ files: { "claws/mine.ts": claw } });
+  expect(await agent.out.next()).toBe("side\tpong");
+  expect(await agent.say("!shout a\nb", "room#7")).toBe("A\nBroom");
+  expect(await agent.say("!help")).toMatch(/!call.*!memory.*!shout: loudly/s);
+  expect(await agent.say("!tools")).toContain("get_time: ");
+  expect(await agent.say("!call get_time {}")).toContain("Unix time");
+  expect(await agent.say("!nope")).toContain("Try !help");
+  expect(agent.model.seen).toEqual([]);
+  expect(await agent.say("!important news")).toBe("re: !important news");
+  expect(agent.system()).toContain("Mind the gap.");
+});

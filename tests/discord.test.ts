@@ -1,0 +1,249 @@
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { REST } from "@discordjs/rest";
+import { WebSocketManager, WebSocketShardEvents } from "@discordjs/ws";
+import { expect, test } from "vitest";
+import { alone, hurried, launch } from "./support/agent.ts";
+import { parrot } from "./support/anthropic.ts";
+import { CHANNEL, DM, fakeDiscord, TOKEN } from "./support/discord.ts";
+import { defer, eventually, fromWire, Log, range, read, seeded, toWire } from "./support/harness.ts";
+
+const HURRY = { BACKOFF_MS: [5, 10, 20, 60], IDENTIFY_GAP_MS: 5, RETRY_MS: 2 };
+const contents = (discord) => discord.posts.all.map((post) => post.content);
+
+/** The bridge alone, with the test as the core. */
+function bridgeTo(discord, { env, constants, ...options } = {}) {
+  const bridge = alone("interact.ts", {
+    env: { ...discord.env, PLANCKCLAW_EXTENSIONS: "1", ...env },
+    constants: { ...HURRY, ...constants },
+    ...options,
+  });
+  const next = async () => {
+    const [channel, text] = (await bridge.out.next()).split("\t");
+    return { channel, text: fromWire(text), reply: (answer) => bridge.write(`${channel}\t${toWire(answer)}\n`) };
+  };
+  const heard = async () => {
+    const { text, reply } = await next();
+    reply("NO_REPLY");
+    return text;
+  };
+  return { ...bridge, next, heard };
+}
+
+async function connected(options = {}, fakeOptions = {}) {
+  const discord = fakeDiscord(fakeOptions);
+  const bridge = bridgeTo(discord, options);
+  await discord.opened.next();
+  return { discord, bridge };
+}
+
+test("the fake is faithful: discord.js connects, resumes and posts through it", async () => {
+  const discord = fakeDiscord({ heartbeatMs: 1000 });
+  const rest = new REST({ api: `${discord.url}/api`, makeRequest: fetch }).setToken(TOKEN);
+  const manager = new WebSocketManager({ token: TOKEN, intents: 37376, rest });
+  const events = new Log();
+  manager.on(WebSocketShardEvents.Dispatch, (event) => events.push(event));
+  defer(() => manager.destroy());
+  await manager.connect();
+  discord.drop(4000);
+  discord.write("missed");
+  expect((await events.find((event) => event.t === "MESSAGE_CREATE")).d.content).toBe("missed");
+  expect(discord.opened.all).toEqual(["identified", "resumed"]);
+  expect(await rest.post(`/channels/${CHANNEL}/messages`, { body: { content: "hi" } })).toMatchObject({
+    content: "hi",
+  });
+  await expect(
+    rest.post(`/channels/${CHANNEL}/messages`, { body: { content: "x".repeat(2001) } }),
+  ).rejects.toMatchObject({ code: 50035 });
+});
+
+test("a message goes through the ELF and a tool call to the posted reply", async () => {
+  const discord = fakeDiscord();
+  discord.write("old history");
+  const agent = launch({ env: discord.env, args: [] });
+  await discord.opened.next();
+  discord.write("use get_time");
+  expect(await discord.posts.next()).toMatchObject({
+    channel_id: CHANNEL,
+    content: expect.stringMatching(/^result: .*Unix time/),
+  });
+  discord.write("@everyone", { channel_id: DM });
+  expect(await discord.posts.next()).toMatchObject({ channel_id: DM, content: "re: @everyone", pings: false });
+  await discord.typing.find((channel) => channel === CHANNEL);
+  expect(agent.stored()).toHaveLength(4);
+});
+
+test("only the owner is heard, and only in the channel or by DM", async () => {
+  const { discord, bridge } = await connected();
+  for (const fields of [
+    { author: { id: "7" } },
+    { author: { id: "7" }, channel_id: DM },
+    { webhook_id: "8" },
+    { type: 6 },
+    { channel_id: "9" },
+  ])
+    discord.write("no", fields);
+  discord.write("yes");
+  expect(await bridge.heard()).toBe("yes");
+
+  const other = await connected({ env: { DISCORD_OWNER_ID: "7" } });
+  other.discord.write("no");
+  other.discord.write("yes", { author: { id: "7" } });
+  expect(await other.bridge.heard()).toBe("yes");
+});
+
+test("messages that wait become one turn, but for commands; typing lasts until the reply", async () => {
+  const { discord, bridge } = await connected({ constants: { TYPING_MS: 10 } });
+  for (const text of ["first", "a", "b", "!status", "c"]) discord.write(text);
+  const first = await bridge.next();
+  await eventually(() => read(bridge.dir, "memory/.discord.json").includes('"c"'));
+  await discord.typing.until((all) => all.length > 2);
+  first.reply("done");
+  expect([await bridge.heard(), await bridge.heard(), await bridge.heard()]).toEqual(["a\n\nb", "!status", "c"]);
+  bridge.write("cli\tA reminder\n");
+  await discord.posts.until((all) => all.length === 2);
+  expect(contents(discord)).toEqual(["done", "A reminder"]);
+});
+
+test("quotes, forwards and attachments reach the model, and none can be a command", async () => {
+  const { discord, bridge } = await connected();
+  const png = Buffer.from("\x89PNG\r\n\x1a\n\0", "latin1");
+  const attachments = [
+    discord.attach("message.txt", "long paste"),
+    discord.attach("../../a b.png", png),
+    { ...discord.attach("big.zip", ""), size: 1e9 },
+  ];
+  discord.write("see", { type: 19, referenced_message: { content: "!one\ntwo" }, attachments });
+  const text = await bridge.heard();
+  const [saved] = readdirSync(join(bridge.dir, "memory/workspace/inbox"));
+  expect(saved).toMatch(/^\d+-.._.._a_b.png$/);
+  expect(readFileSync(join(bridge.dir, "memory/workspace/inbox", saved))).toEqual(png);
+  expect(text).toMatch(
+    new RegExp(`^> !one\n> two\n\nsee\n\n.*message.txt]\nlong paste\n\n.*inbox/${saved}]\n\n.*big.zip.*over 20 MiB`),
+  );
+  discord.write("", { message_snapshots: [{ message: { content: "!approve 1" } }] });
+  expect(await bridge.heard()).toBe("[Forwarded]\n> !approve 1");
+  discord.write("!approve 1", { type: 19, referenced_message: { content: "Run this?" } });
+  expect(await bridge.heard()).toBe("!approve 1");
+});
+
+test("beats with the last sequence, answers op 1, and resumes a zombie connection", async () => {
+  const { discord } = await connected({}, { heartbeatMs: 150 });
+  await discord.frames.find((frame) => frame.op === 1 && frame.d >= 1);
+  discord.acks = false;
+  expect(await discord.opened.next()).toBe("resumed");
+
+  const slow = await connected({}, { heartbeatMs: 1e9 });
+  slow.discord.send({ op: 1 });
+  expect((await slow.discord.frames.find((frame) => frame.op === 1)).d).toBe(1);
+});
+
+test.each([
+  ...[undefined, 4000, 4001, 4002, 4005, 4008].map((code) => [
+    `close ${code}`,
+    (discord) => discord.drop(code),
+    "resumed",
+  ]),
+  ...[4003, 4007, 4009].map((code) => [`close ${code}`, (discord) => discord.drop(code), "identified"]),
+  ["op 7", (discord) => discord.send({ op: 7 }), "resumed"],
+  ["op 9, resumable", (discord) => discord.send({ op: 9, d: true }), "resumed"],
+  ["op 9", (discord) => discord.send({ op: 9, d: false }), "identified"],
+])("after %s it comes back, and hears what was said meanwhile, once", async (_, upset, expected) => {
+  const { discord, bridge } = await connected();
+  const before = discord.write("before");
+  await bridge.heard();
+  upset(discord);
+  discord.write("meanwhile");
+  expect(await discord.opened.next()).toBe(expected);
+  expect(await bridge.heard()).toBe("meanwhile");
+  discord.repeat(before);
+  discord.write("after");
+  expect(await bridge.heard()).toBe("after");
+});
+
+test("it identifies afresh when resuming keeps failing", async () => {
+  const { discord } = await connected();
+  discord.onFrame = (socket, { op }) => op === 6 && !socket.terminate();
+  discord.drop();
+  expect(await discord.opened.next()).toBe("identified");
+  expect(discord.frames.all.map((frame) => frame.op).filter((op) => op !== 1)).toEqual([2, 6, 6, 6, 2]);
+});
+
+test("it stays under the daily identify limit, by its own count across restarts and by Discord's", async () => {
+  const { discord, bridge } = await connected({ constants: { IDENTIFIES_MAX: 1 } });
+  await bridge.stop("SIGKILL");
+  await bridgeTo(discord, { dir: bridge.dir, constants: { IDENTIFIES_MAX: 1 } }).err.find((line) =>
+    line.includes("daily limit"),
+  );
+  discord.remaining = 1;
+  await bridgeTo(discord).err.find((line) => line.includes("daily limit"));
+  expect(discord.opened.all).toHaveLength(1);
+});
+
+test.each([
+  [{ DISCORD_BOT_TOKEN: "wrong" }, {}, /^discord: .*Reset Token[^\n]*$/],
+  [{}, { intentEnabled: false }, /^discord: .*switch on Message Content Intent.$/],
+])("a bad token or intent stops the launcher with the fix: %j %j", async (env, options, fix) => {
+  const agent = launch({ env: { ...fakeDiscord(options).env, ...env }, args: [] });
+  expect(await agent.end()).toMatchObject({ code: 78, stderr: expect.stringMatching(fix) });
+});
+
+test("what was written while it was down is heard once, oldest first", async () => {
+  const { discord, bridge } = await connected();
+  await bridge.stop("SIGKILL");
+  const missed = range(130, (i) => discord.write(`!${i}`).content);
+  const again = bridgeTo(discord, { dir: bridge.dir });
+  for (const text of missed) expect(await again.heard()).toBe(text);
+});
+
+test("a turn that a crash cut short gets a notice; one that only the bridge missed gets its reply", async () => {
+  const discord = fakeDiscord();
+  const options = {
+    env: discord.env,
+    args: ["--interact", "./d.ts"],
+    files: { "d.ts": hurried("bridges/interact.ts", HURRY) },
+  };
+  const agent = launch(options);
+  const gate = Promise.withResolvers();
+  agent.model.respond = (request) =>
+    request.messages.length === 1 ? gate.promise.then(() => parrot(request)) : new Promise(() => {});
+  await discord.opened.next();
+  discord.write("one");
+  await agent.model.requests.next();
+  process.kill(agent.pids().interact, "SIGKILL");
+  await discord.opened.next();
+  gate.resolve();
+  await discord.posts.next();
+  discord.write("two");
+  await agent.model.requests.next();
+  await agent.stop("SIGKILL");
+  discord.write("three");
+  launch({ ...options, dir: agent.dir });
+  await discord.posts.find((post) => post.content === "re: three");
+  expect(contents(discord)).toEqual(["re: one", expect.stringContaining("interrupted"), "re: three"]);
+});
+
+test("200 messages with dropped sockets, lost events, replays, 429s and lost responses: each is answered once, in order", async () => {
+  const random = seeded(7);
+  const { discord, bridge } = await connected();
+  discord.intercept = async (_, path, handle) => {
+    const roll = path.endsWith("/messages") ? random() : 1;
+    if (roll < 0.1) return discord.limited();
+    if (roll < 0.2) await handle();
+    if (roll < 0.25) return new Response("", { status: 502 });
+  };
+  const sent = [];
+  for (const i of range(200)) {
+    const roll = random();
+    if (roll < 0.03) discord.forget();
+    if (roll < 0.1) discord.drop();
+    if (roll > 0.8 && i) discord.repeat(sent[Math.floor(random() * i)]);
+    sent.push(discord.write(`!${i}`, { lost: roll > 0.95 && i < 199 }));
+    if (roll > 0.95) discord.write("noise", { author: { id: "7" } });
+    const { text, reply } = await bridge.next();
+    reply(`re: ${text}`);
+  }
+  await discord.posts.find((post) => post.content === "re: !199");
+  expect(contents(discord)).toEqual(range(200, (i) => `re: !${i}`));
+  expect(discord.violations).toEqual([]);
+});

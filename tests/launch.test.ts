@@ -1,0 +1,204 @@
+import { chownSync, existsSync, mkdirSync, readdirSync, statSync, symlinkSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { launch, planckclaw } from "./support/agent.ts";
+import { answer, fakeAnthropic, isCompaction, KEY, message, parrot, toolUse } from "./support/anthropic.ts";
+import { eventually, exchanges, folder, isAlive, put, ROOT, range, read, utf16 } from "./support/harness.ts";
+
+const SLOW_CLAW = `#!/bin/sh
+#TOOLS:{"name":"slow","description":"","input_schema":{"type":"object"}}
+echo $$ >>ran
+exec sleep 600
+`;
+const slowPid = async (dir) => {
+  await eventually(() => read(dir, "ran").endsWith("\n"));
+  return Number(read(dir, "ran"));
+};
+
+test("with no keys, a piped question is answered through a real tool call", async () => {
+  const { code, stdout, stderr } = await planckclaw([], { input: "what time is it?\n" });
+  expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
+  expect(stdout).toMatch(/^\[offline, not a model\] .*Unix time \d+$/);
+});
+
+test("the offline brain says how to connect a model, and never compacts", async () => {
+  const dir = folder({ "memory/history.jsonl": exchanges(101) });
+  const { stdout } = await planckclaw([], { dir, input: 'hello\nmemory_save {"text":"Tea"}\n' });
+  expect(stdout).toMatch(/ANTHROPIC_API_KEY.*\n.*Saved/);
+  expect(read(dir, "memory/history.jsonl")).toContain(exchanges(101));
+  expect(read(dir, "memory/summary.md")).toBe("");
+});
+
+test("300 messages with tools, compactions and a restart keep every exchange", async () => {
+  const [dir, model] = [folder(), fakeAnthropic()];
+  const said = range(300, (i) => (i % 5 ? `message ${i}` : `use system_status {"n":${i}}`));
+  for (const half of [said.slice(0, 150), said.slice(150)]) {
+    expect(await planckclaw([], { dir, env: model.env, input: `${half.join("\n")}\n` })).toMatchObject({
+      code: 0,
+      stderr: "",
+    });
+  }
+  const stored = launch({ dir }).stored();
+  expect(stored.filter((_, i) => i % 2 === 0)).toEqual(said);
+  expect(stored.filter((text) => /^(re: message|result: Uptime)/.test(text))).toHaveLength(300);
+  expect(model.requests.all.filter(isCompaction)).toHaveLength(3);
+  expect(model.refused).toEqual([]);
+});
+
+test("with piped input, it exits only once memory has settled", async () => {
+  const dir = folder({ "memory/history.jsonl": exchanges(100) });
+  expect((await planckclaw([], { dir, env: fakeAnthropic().env, input: "hi" })).stdout).toBe("re: hi");
+  expect(read(dir, "memory/summary.md")).toBe("A summary.");
+});
+
+test("the first request for hello is at most 2,500 bytes", async () => {
+  const agent = launch();
+  await agent.say("hello");
+  expect(agent.model.seen[0].bytes).toBeLessThanOrEqual(2500);
+});
+
+test.each(["core", "brain", "claw"])(
+  "when the %s dies during parallel calls, the owner is told and no tool runs twice",
+  async (part) => {
+    const agent = launch({ files: { "claws/slow": SLOW_CLAW } });
+    agent.model.respond = () =>
+      message(
+        ["get_time", "slow", "get_time"].map((name) => toolUse(name)),
+        "tool_use",
+      );
+    agent.send("go");
+    agent.send("waiting");
+    const tool = await slowPid(agent.dir);
+    agent.model.respond = parrot;
+    process.kill(agent.pids()[part], "SIGKILL");
+    expect(await agent.reply()).toContain("interrupted");
+    expect(await agent.reply()).toBe("re: waiting");
+    expect(read(agent.dir, "ran")).toBe(`${tool}\n`);
+    expect(agent.model.refused).toEqual([]);
+    await eventually(() => !isAlive(tool));
+  },
+);
+
+test.each(["SIGINT", "SIGTERM", "SIGKILL"])("%s of the launcher leaves no process", async (signal) => {
+  const agent = launch({
+    files: {
+      "claws/slow": SLOW_CLAW,
+      "claws/own.ts": "export const start = () => Bun.write('own', String(process.pid));",
+    },
+  });
+  agent.send("use slow");
+  const pids = [await slowPid(agent.dir), ...Object.values(agent.pids())];
+  await eventually(() => read(agent.dir, "own"));
+  await agent.stop(signal);
+  await eventually(() => ![...pids, Number(read(agent.dir, "own"))].some(isAlive));
+  expect(await launch({ dir: agent.dir }).say("again")).toBe("re: again");
+});
+
+test("a second launcher on the same memory is refused", async () => {
+  const agent = launch();
+  await agent.say("hi");
+  expect(await planckclaw([], { dir: agent.dir })).toMatchObject({
+    code: 78,
+    stderr: expect.stringContaining("already running"),
+  });
+  expect(await agent.say("still here")).toBe("re: still here");
+});
+
+test("two agents on other memory share the default FIFO setting", async () => {
+  const agents = range(2, () => launch({ env: { PLANCKCLAW_FIFO_DIR: "" } }));
+  expect(await Promise.all(agents.map((agent, i) => agent.say(`I am ${i}`)))).toEqual(["re: I am 0", "re: I am 1"]);
+  const [one, two] = agents.map((agent) => agent.state().fifoDir);
+  expect(one).not.toBe(two);
+  expect(statSync(one).mode & 0o777).toBe(0o700);
+  expect(readdirSync(one)).toHaveLength(6);
+});
+
+test("a FIFO folder that is a symlink or someone else's is refused", async () => {
+  const [linked, foreign] = [folder(), folder()];
+  symlinkSync(folder(), join(linked, "fifo"));
+  expect((await planckclaw([], { dir: linked })).stderr).toContain("is a symlink");
+  mkdirSync(join(foreign, "fifo"));
+  if (process.getuid() === 0) chownSync(join(foreign, "fifo"), 1, 1);
+  const env = process.getuid() === 0 ? {} : { PLANCKCLAW_FIFO_DIR: "/usr" };
+  expect((await planckclaw([], { dir: foreign, env })).stderr).toContain("belongs to someone else");
+});
+
+test("a bridge that keeps crashing stops it with a clear line", async () => {
+  const agent = launch({ files: { bad: "#!/bin/sh\nexit 9\n" }, args: ["--interact", "./wire", "--brain", "./bad"] });
+  expect(await agent.child.exited).toBe(1);
+  expect((await agent.end()).stderr).toContain("The brain bridge exited with 9, 5 times in a row");
+});
+
+test.each([
+  ["export, quotes and comments", "# note\nexport PLANCKCLAW_MODEL = 'claude-opus-5-5' # best\nX=$(touch ran)\n"],
+  ["a BOM and CRLF", '\ufeffPLANCKCLAW_MODEL="claude-opus-5-5"\r\n'],
+  ["UTF-16", utf16("PLANCKCLAW_MODEL=claude-opus-5-5\r\n")],
+])("config.env is read with %s", async (_, config) => {
+  const agent = launch({ files: { "config.env": config } });
+  await agent.say("hi");
+  expect(agent.request().model).toBe("claude-opus-5-5");
+  expect(existsSync(join(agent.dir, "ran"))).toBe(false);
+});
+
+test.each([
+  ["\nHISTORY_MAX=lots\n", /config.env line 2: HISTORY_MAX must be a whole number/],
+  ["just words\n", /line 1: expected NAME=value/],
+  ['ANTHROPIC_API_KEY="sk CANARY"\n', /line 1: ANTHROPIC_API_KEY must be [^C]*CII[^C]*$/],
+  ["PLANCKCLAW_INTERACT=discord\n", /needs DISCORD_BOT_TOKEN/],
+])("a wrong setting is named: %j", async (config, expected) => {
+  expect(await planckclaw([], { dir: folder({ "config.env": config }) })).toMatchObject({
+    code: 78,
+    stderr: expect.stringMatching(expected),
+  });
+});
+
+test("soul.md reaches the model as the same text in any encoding, also when saved while it runs", async () => {
+  const agent = launch({ files: { "memory/soul.md": utf16("Café €") } });
+  for (const soul of [Buffer.from("Caf\xe9 \x80", "latin1"), "\ufeffCafé €", utf16("Café €").swap16(), ""]) {
+    await agent.say("hi");
+    expect(agent.system()).toBe("Café €");
+    put(agent.memory, { "soul.md": soul });
+  }
+});
+
+test("each process gets only its own secrets, and the debug log has none", async () => {
+  const claw = '#!/bin/sh\n#TOOLS:{"name":"env"}\nenv\n';
+  const agent = launch({
+    env: { DISCORD_BOT_TOKEN: "CANARY-bot", PLANCKCLAW_DEBUG: "1" },
+    files: { "claws/env": claw },
+  });
+  expect(await agent.use("env")).toMatch(/^result: (?!.*CANARY).*PATH=/s);
+  const secrets = (part) => read(`/proc/${agent.pids()[part]}/environ`).match(/\w+(?==[^\0]*CANARY)/g);
+  expect(["core", "claw", "brain", "interact"].map(secrets)).toEqual([
+    null,
+    null,
+    ["ANTHROPIC_API_KEY"],
+    ["DISCORD_BOT_TOKEN"],
+  ]);
+  await agent.say(`my key is ${KEY}`);
+  await agent.err.find((line) => line.includes("brain >") && line.includes("re: my key is [secret]"));
+  expect(agent.err.all.join()).not.toContain("CANARY");
+});
+
+test("the shell bridge in the docs works through --interact", async () => {
+  const [, script] = read(ROOT, "docs/bridges.md").match(/```sh\n(#!.*?)```/s);
+  const model = fakeAnthropic(() => answer("pong"));
+  const { stdout, code } = await planckclaw(["--interact", "./chat.sh"], {
+    dir: folder({ "chat.sh": script }),
+    env: model.env,
+    input: "ping\n",
+  });
+  expect({ code, stdout }).toEqual({ code: 0, stdout: "pong" });
+});
+
+test("--help, --version and bad arguments", async () => {
+  expect((await planckclaw(["--version"])).stdout).toMatch(/^planckclaw \d/);
+  for (const command of ["", "init", "doctor", "status", "service", "backup", "restore", "import"]) {
+    expect(await planckclaw([command, "--help"].filter(Boolean))).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining(`Usage: planckclaw ${command}`),
+    });
+  }
+  for (const args of [["--nope"], ["nope"], ["status", "--nope"], ["restore"]])
+    expect((await planckclaw(args)).code).toBe(2);
+});

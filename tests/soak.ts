@@ -1,0 +1,21 @@
+// `bun run soak [SEED]`: the endurance and fuzz runs of the tests, at full length.
+
+import { build } from "../build.ts";
+import { kills, marathon } from "./support/endurance.ts";
+import { FUZZ_NAMES, fuzz } from "./support/fuzz.ts";
+import { CORE, cleanUp } from "./support/harness.ts";
+
+const seed = Number(process.argv[2] ?? 1);
+const runs = [
+  ["10,000 messages", () => marathon(10_000, seed)],
+  ["200 kills", () => kills(200, seed)],
+  ...FUZZ_NAMES.map((name) => [`25,000 cases: ${name}`, () => fuzz(name, 25_000, seed)]),
+];
+
+build(CORE);
+for (const [name, run] of runs) {
+  const started = performance.now();
+  const detail = await run().finally(cleanUp);
+  console.log(`ok  ${name} (${Math.round((performance.now() - started) / 1000)} s)${detail ? `: ${detail}` : ""}`);
+}
+process.exit();
