@@ -1,7 +1,6 @@
 #!/usr/bin/env bun
 // Runs the agent in the working folder, or one of the commands in toolkit/.
 
-import { parseArgs } from "node:util";
 import { version } from "./package.json";
 import { EX_CONFIG, SetupError } from "./toolkit/lib/config.ts";
 import { lockMemory, prepareCore, prepareFifos, prepareMemory } from "./toolkit/lib/prepare.ts";
@@ -38,16 +37,19 @@ ${Object.entries(COMMANDS)
 
 async function launch(args: string[]): Promise<number> {
   const bridge = { type: "string" } as const;
-  const { values } = parseArgs({
-    args,
-    options: {
-      interact: bridge,
-      brain: bridge,
-      claw: bridge,
-      help: { type: "boolean", short: "h" },
-      version: { type: "boolean" },
-    },
-  });
+  // Loading the parser takes several milliseconds, which a plain start need not pay.
+  const { values = {} } = !args.length
+    ? {}
+    : (await import("node:util")).parseArgs({
+        args,
+        options: {
+          interact: bridge,
+          brain: bridge,
+          claw: bridge,
+          help: { type: "boolean", short: "h" },
+          version: { type: "boolean" },
+        },
+      });
   if (values.help || values.version) {
     console.log(values.help ? USAGE : `planckclaw ${version}`);
     return 0;

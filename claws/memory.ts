@@ -156,6 +156,8 @@ function* passagesOf(path: string, text: string): Generator<Passage> {
 
 let db: Database;
 let sources: Map<string, Source> | undefined;
+/** Words that recall has found too common, and need not look up again. */
+const commonWords = new Set<string>();
 let indexing: Promise<void> | undefined;
 /** Settles when the index is up to date, or has so much to do that no reply should wait for it. */
 let nearlyDone = Promise.withResolvers<void>();
@@ -222,6 +224,8 @@ async function indexFile(
   };
   save(grown ? { stamp: "stale" } : { stamp: "stale", check: "", count: 0 });
 
+  if (!grown && source.path === ARCHIVE) commonWords.clear();
+
   const first = source.id * SPAN;
   const stale = `SELECT id FROM passages WHERE id >= ? AND id < ? LIMIT ${STEP * 4}`;
   const remove = db.transaction((...range: number[]): boolean => {
@@ -283,7 +287,7 @@ function update(context: Claw.Context, skipHistory = false): Promise<void> {
 
 // ---------------------------------------------------------------- Search and recall
 
-type Term = { ids: number[]; weight: number };
+type Term = { word: string; ids: number[]; weight: number };
 
 const passageCount = (): number => [...(sources?.values() ?? [])].reduce((sum, source) => sum + source.count, 0);
 const weightOf = (matches: number): number => Math.log(1 + Math.max(passageCount(), 50) / Math.max(matches, 1));
@@ -294,11 +298,14 @@ const shown = ({ label, text }: Passage): string => `[${label}] ${text}`;
 /** For each word, the passages that have it, newest first, and its weight. The rarest word comes first. */
 function termsOf(words: string[], limit: number): Term[] {
   const query = db.query<{ ids: string }, [string, number]>(
-    "SELECT json_group_array(rowid) ids FROM (SELECT rowid FROM words WHERE words MATCH ? ORDER BY rowid DESC LIMIT ?)",
+    "SELECT json_group_array(rowid) ids FROM (SELECT rowid FROM words WHERE words MATCH ? LIMIT ?)",
   );
   const longest = [...new Set(words)].sort((a, b) => b.length - a.length).slice(0, TERMS_MAX);
-  const lists: number[][] = longest.map((word) => JSON.parse(query.get(`"${word}"`, limit)?.ids ?? "[]"));
-  return lists.map((ids) => ({ ids, weight: weightOf(ids.length) })).sort((a, b) => b.weight - a.weight);
+  const terms = longest.map((word) => {
+    const ids: number[] = JSON.parse(query.get(`"${word}"`, limit)?.ids ?? "[]").reverse();
+    return { word, ids, weight: weightOf(ids.length) };
+  });
+  return terms.sort((a, b) => b.weight - a.weight);
 }
 
 /** How much of a term's weight passage `id` gets: an answer seldom repeats the words of its question. */
@@ -352,9 +359,11 @@ async function recall(text: string, system: string, context: Claw.Context): Prom
   const updating = update(context, Boolean(current));
   await Promise.race([updating, nearlyDone.promise]);
 
-  const words = wordsOf(text.slice(0, 2000)).filter((word) => !STOP_WORDS.has(word));
+  const words = wordsOf(text.slice(0, 2000)).filter((word) => !STOP_WORDS.has(word) && !commonWords.has(word));
   const common = Math.min(COMMON, Math.max(10, Math.ceil(passageCount() / 10)));
-  const terms = termsOf(words, common).filter(({ ids }) => ids.length < common);
+  const all = termsOf(words, common);
+  for (const { word, ids } of all) if (ids.length === COMMON) commonWords.add(word);
+  const terms = all.filter(({ ids }) => ids.length < common);
   const scores = new Map<number, number>();
   for (const { ids, weight } of terms) for (const id of ids) scores.set(id, (scores.get(id) ?? 0) + weight);
   const enough = Math.min(terms.reduce((sum, term) => sum + term.weight, 0) * 0.45, weightOf(2) * 2);

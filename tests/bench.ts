@@ -1,6 +1,6 @@
 // `bun run bench`: the figures of docs/performance.md, with each baseline from the same run.
 
-import { readdirSync, writeFileSync } from "node:fs";
+import { copyFileSync, readdirSync, writeFileSync } from "node:fs";
 import { cpus, release } from "node:os";
 import { join } from "node:path";
 import { build } from "../build.ts";
@@ -31,6 +31,8 @@ const MESSAGES = 2000;
 const WARM_UP = 200;
 const STARTS = 21;
 const IDLE_MS = 10_000;
+/** Bun collects garbage each second until the heap has been still for half a minute. */
+const SETTLE_MS = 45_000;
 
 // Words follow Zipf's law over a vocabulary of 20,000, as in real text.
 const random = seeded(1);
@@ -158,7 +160,10 @@ async function startUp() {
 
 async function idle() {
   const discord = fakeDiscord();
-  const agent = launch({ model: instantModel(), env: discord.env, args: [] });
+  // With a copy of Bun, the agent shares none of its pages with this process.
+  const bun = join(folder(), "bun");
+  copyFileSync(BUN, bun);
+  const agent = launch({ model: instantModel(), env: discord.env, args: [], command: [bun, LAUNCH[1]] });
   await discord.opened.next();
   for (const _ of range(20)) {
     discord.write(sentence(8));
@@ -172,7 +177,7 @@ async function idle() {
         Number(read(`/proc/${pid}/task/${task}/schedstat`).split(" ")[0]),
       ]),
     );
-  await Bun.sleep(IDLE_MS + 5000);
+  await Bun.sleep(SETTLE_MS);
   const before = new Map(threads());
   await Bun.sleep(IDLE_MS);
   const cpuMs = threads().reduce((sum, [task, ns]) => sum + ns - (before.get(task) ?? 0), 0) / 1e6;
