@@ -240,6 +240,7 @@ function serveParent(file: string): void {
 async function headerTools(file: string): Promise<Claw.Tool[]> {
   const headers = (await Bun.file(file).slice(0, TEXT_MAX_BYTES).text()).match(/^#TOOLS:.*/gm) ?? [];
   if (headers.length && !Bun.which(file)) throw new Error("It is not executable: run chmod +x on it.");
+  if (!headers.length && Bun.which(file)) throw new Error("It has no #TOOLS: line.");
   return headers
     .flatMap((header) => JSON.parse(header.slice("#TOOLS:".length)))
     .map((tool) => ({ ...tool, run: (input: object) => exec([file, tool.name, JSON.stringify(input)]) }));
@@ -560,11 +561,13 @@ async function serveCore(from?: string, to?: string): Promise<void> {
   const host = inProcess(() => builtIn);
   hosts.set("built-in", Object.assign(host, await host.ask({ op: "load" }), { stamp: "-", stop() {} }));
   await refresh();
+  let frames = 0;
   for await (const line of lines(from ? open(from, "r") : 0)) {
     if (!line.trim()) continue;
     const result = await answer(line.trim());
     if (process.env.PLANCKCLAW_DEBUG === "1") console.error(`claw < ${line}\nclaw > ${result}`);
     fs.writeFileSync(output, `${result}\n\n`);
+    if (++frames % 1000 === 0) Bun.gc(true); // Left to itself, the heap doubles between full collections.
   }
   for (const host of hosts.values()) host.stop();
   process.exit();

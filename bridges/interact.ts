@@ -119,7 +119,7 @@ async function rest<T>(path: string, body?: object): Promise<T | undefined> {
     try {
       const response = await request(path, body);
       const { status, headers } = response;
-      if (response.ok) return (await response.json()) as T;
+      if (response.ok) return (await (body ? response.json().catch(() => ({})) : response.json())) as T;
       if (status === 401) stop(BAD_TOKEN);
       const { message = "", retry_after } = (await response.json().catch(() => ({}))) as {
         message?: string;
@@ -262,7 +262,7 @@ async function catchUp(): Promise<void> {
       const page = await rest<APIMessage[]>(
         `/channels/${channel}/messages?${after ? `after=${after}&limit=100` : "limit=1"}`,
       );
-      if (!page) break;
+      if (!Array.isArray(page)) break;
       if (!after) state.cursors[channel] = page[0]?.id ?? "0";
       else for (const message of page.sort((a, b) => byAge(a.id, b.id))) await receive(message);
       if (page.length < 100 || state.cursors[channel] === after) break;

@@ -63,7 +63,7 @@ function instantModel() {
     async fetch(request) {
       const body = await request.text();
       sizes[0] ??= Buffer.byteLength(body);
-      return new Response(body.endsWith('TOOL"}]}') || /TOOL"\}\],/.test(body) ? tool : text);
+      return new Response(body.includes('TOOL"}]') ? tool : text);
     },
   });
   return { url, sizes, env: { ANTHROPIC_API_KEY: KEY, ANTHROPIC_BASE_URL: url } };
@@ -170,23 +170,21 @@ async function idle() {
     await discord.posts.next();
   }
   const pids = { launcher: agent.child.pid, ...agent.pids() };
-  const threads = () =>
-    Object.values(pids).flatMap((pid) =>
-      readdirSync(`/proc/${pid}/task`).map((task) => [
-        task,
-        Number(read(`/proc/${pid}/task/${task}/schedstat`).split(" ")[0]),
-      ]),
+  const cpuNs = (pid) =>
+    readdirSync(`/proc/${pid}/task`).reduce(
+      (sum, task) => sum + Number.parseInt(read(`/proc/${pid}/task/${task}/schedstat`), 10),
+      0,
     );
   await Bun.sleep(SETTLE_MS);
-  const before = new Map(threads());
+  const before = Object.fromEntries(Object.entries(pids).map(([part, pid]) => [part, cpuNs(pid)]));
   await Bun.sleep(IDLE_MS);
-  const cpuMs = threads().reduce((sum, [task, ns]) => sum + ns - (before.get(task) ?? 0), 0) / 1e6;
+  const used = Object.keys(pids).map((part) => `${part} ${ms((cpuNs(pids[part]) - before[part]) / 1e6)}`);
   const sizes = Object.entries(pids).map(([part, pid]) => [part, pssBytes(pid)]);
   const total = sizes.reduce((sum, [, size]) => sum + size, 0) / MIB;
   const each = sizes.filter(([part]) => part !== "core").map(([part, size]) => `${part} ${(size / MIB).toFixed(0)}`);
   row("idle memory (PSS), with Discord", `${total.toFixed(1)} MiB: ${each.join(", ")}`, "60 MiB", total <= 60);
   row("of the core", `${pssBytes(pids.core) / KIB} KiB`, "128 KiB", pssBytes(pids.core) <= 128 * KIB);
-  row(`idle CPU in ${IDLE_MS / 1000} s`, ms(cpuMs), "no polling");
+  row(`idle CPU in ${IDLE_MS / 1000} s`, used.join(", "), "no polling");
   await cleanUp();
 }
 
