@@ -91,7 +91,7 @@ function toMessages({ role, content }: Anthropic.MessageParam): OpenAI.ChatCompl
 }
 
 export function toChat(request: Request): object {
-  const system = textOf(request.system);
+  const system = textOf(request.system).replaceAll("\r\n", "\n");
   const limit = Number(process.env.PLANCKCLAW_MAX_TOKENS) || 4096;
   const tools = (request.tools as Anthropic.Tool[] | undefined)?.map(({ name, description, input_schema }) => ({
     type: "function",

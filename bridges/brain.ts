@@ -52,7 +52,9 @@ export function prepare(request: Request): Request {
     ),
   };
   if (typeof system === "string") {
-    prepared.system = system.trim() ? [{ type: "text", text: system, cache_control: CACHE }] : undefined;
+    prepared.system = system.trim()
+      ? [{ type: "text", text: system.replaceAll("\r\n", "\n"), cache_control: CACHE }]
+      : undefined;
   }
   // History slides with each message, so caching it pays only within a loop of tool calls.
   if (!prepared.system || Array.isArray(request.messages.at(-1)?.content)) prepared.cache_control = CACHE;

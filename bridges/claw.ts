@@ -44,19 +44,21 @@ const isScript = (file: string): boolean => /\.[cm]?[jt]s$/.test(file);
 
 // ---------------------------------------------------------------- What a claw is given
 
-export function decode(bytes: Buffer): string {
+/** Decodes UTF-8, UTF-16 or Windows-1252, with any line ends. A file may mix the first and the last. */
+function decode(bytes: Buffer): string {
   const head = bytes.toString("latin1", 0, 4);
-  const wide = /^(\xff\xfe|[^\0]\0[^\0]\0)/.test(head)
-    ? "utf-16le"
-    : /^(\xfe\xff|\0[^\0]\0[^\0])/.test(head) && "utf-16be";
-  const byLine = (raw: string): string => {
-    const line = Buffer.from(raw, "latin1");
-    return new TextDecoder(isUtf8(line) ? "utf-8" : "windows-1252").decode(line);
-  };
-  const text =
-    wide || isUtf8(bytes)
-      ? new TextDecoder(wide || "utf-8").decode(bytes)
-      : bytes.toString("latin1").replace(/.+/g, byLine);
+  let text: string;
+  if (/^(\xff\xfe|[^\0]\0[^\0]\0)/.test(head)) text = new TextDecoder("utf-16le").decode(bytes);
+  else if (/^(\xfe\xff|\0[^\0]\0[^\0])/.test(head)) text = new TextDecoder("utf-16be").decode(bytes);
+  else if (isUtf8(bytes)) text = new TextDecoder().decode(bytes);
+  else {
+    const sequences = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|[\x80-\xff]/g;
+    text = bytes
+      .toString("latin1")
+      .replace(sequences, (raw) =>
+        new TextDecoder(raw.length > 1 ? "utf-8" : "windows-1252").decode(Buffer.from(raw, "latin1")),
+      );
+  }
   return text.replace(/\r\n?/g, "\n");
 }
 
@@ -486,17 +488,21 @@ const checked = new Map<string, unknown>();
 
 /** The core reads only UTF-8, so its files are converted if the owner has saved them otherwise. */
 function convertMemory(): void {
+  const convert = (name: string): void => {
+    write(`${name}.orig`, fs.readFileSync(join(DIR, name)));
+    write(name, read(name));
+    console.error(`claw: ${name} was not UTF-8 and has been converted. The original is ${name}.orig.`);
+  };
   for (const name of ["soul.md", "summary.md"]) {
     const stamp = stampOf(join(DIR, name));
     if (!stamp || stamp === checked.get(name)) continue;
     checked.set(name, stamp);
-    if (read(name) !== fs.readFileSync(join(DIR, name), "utf8").replace(/^\ufeff|\r(?=\n)/g, ""))
-      write(name, read(name));
+    if (read(name) !== fs.readFileSync(join(DIR, name), "utf8").replace(/^\ufeff|\r(?=\n)/g, "")) convert(name);
   }
   const history = stampOf(join(DIR, "history.jsonl")) && fs.readFileSync(join(DIR, "history.jsonl"));
   if (!history || (isUtf8(history) && history[1] && history[0])) return;
   // Damage can look like UTF-16, so history is converted only if that reveals its lines.
-  if (decode(history).includes('"role"')) write("history.jsonl", decode(history));
+  if (decode(history).includes('"role"')) convert("history.jsonl");
 }
 
 async function turn(input: { channel?: string; text?: string }): Promise<Claw.Turn> {

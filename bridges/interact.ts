@@ -319,7 +319,7 @@ function connect(url: string): Promise<{ code: number; ready: boolean; waitMs?: 
     }
     if (frame.op === 1) send(1, session?.seq ?? null);
     if (frame.op === 11) acknowledged = true;
-    if (frame.op === 7) end(CLOSE_TO_RESUME, ready ? 0 : RETRY_MS);
+    if (frame.op === 7) end(CLOSE_TO_RESUME, RETRY_MS);
     if (frame.op === 9) {
       // Being refused a session is a failure like any other, and backs off.
       const waitMs = session && IDENTIFY_GAP_MS * (0.2 + 0.8 * Math.random());
@@ -378,8 +378,9 @@ async function listen(): Promise<never> {
     failures = ready ? 0 : failures + 1;
     const givingUp = resuming && failures >= RESUMES_MAX;
     if (givingUp || [1000, 1001, 4003, 4007, 4009].includes(code)) session = undefined;
-    const pauseMs = givingUp ? 0 : (waitMs ?? BACKOFF_MS[Math.min(failures, BACKOFF_MS.length - 1)] ?? 0);
-    if (waitMs === undefined) log(`The gateway closed (${code}). Connecting again in ${pauseMs / 1000} s.`);
+    const backingOff = waitMs === undefined || failures > RESUMES_MAX;
+    const pauseMs = givingUp ? 0 : ((backingOff ? BACKOFF_MS[Math.min(failures, BACKOFF_MS.length - 1)] : waitMs) ?? 0);
+    if (backingOff) log(`The gateway closed (${code}). Connecting again in ${pauseMs / 1000} s.`);
     await Bun.sleep(pauseMs);
   }
 }

@@ -149,12 +149,17 @@ async function startUp() {
   }
   row("`bun -e ''`, which only prints its help", ms(help));
   row("`bun -e 0`, an empty script", ms(empty));
-  row(
-    "launch to first reply",
-    ms(median(all)),
-    `20 times each: ${ms(20 * help)}; ${ms(20 * empty)}`,
-    median(all) <= 20 * empty,
-  );
+  for (const [name, baseline] of [
+    ["`bun -e ''`", help],
+    ["`bun -e 0`", empty],
+  ]) {
+    row(
+      "launch to first reply",
+      ms(median(all)),
+      `20 times ${name}: ${ms(20 * baseline)}`,
+      median(all) <= 20 * baseline,
+    );
+  }
   await cleanUp();
 }
 

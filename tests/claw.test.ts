@@ -112,6 +112,12 @@ test.each([
   expect(content).toMatch(/^[^\ufffd]*\[Cut off.*$/);
 });
 
+test("a result of 64 KiB is whole, and one byte more is cut", async () => {
+  const bridge = alone("claw.ts", { files: { "claws/n.ts": tool("n", "({ n }) => 'x'.repeat(n)") } });
+  expect(await bridge.ask(`n\t{"n":${64 * KIB}}`)).toBe("x".repeat(64 * KIB));
+  expect(await bridge.ask(`n\t{"n":${64 * KIB + 1}}`)).toMatch(/^x+\n\[Cut off/);
+});
+
 test("the model gets the owner's time, which is never stored", async () => {
   const agent = launch({ env: { TZ: "Asia/Kolkata" } });
   await agent.say("hi");

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { launch, planckclaw } from "./support/agent.ts";
 import { answer, fakeAnthropic, isCompaction, KEY, message, parrot, toolUse } from "./support/anthropic.ts";
-import { eventually, exchanges, folder, isAlive, put, ROOT, range, read, utf16 } from "./support/harness.ts";
+import { eventually, exchanges, folder, isAlive, ROOT, range, read, utf16 } from "./support/harness.ts";
 
 const SLOW_CLAW = `#!/bin/sh
 #TOOLS:{"name":"slow","description":"","input_schema":{"type":"object"}}
@@ -150,15 +150,6 @@ test.each([
     code: 78,
     stderr: expect.stringMatching(expected),
   });
-});
-
-test("soul.md reaches the model as the same text in any encoding, also when saved while it runs", async () => {
-  const agent = launch({ files: { "memory/soul.md": utf16("Café €") } });
-  for (const soul of [Buffer.from("Caf\xe9 \x80", "latin1"), "\ufeffCafé €", utf16("Café €").swap16(), ""]) {
-    await agent.say("hi");
-    expect(agent.system()).toBe("Café €");
-    put(agent.memory, { "soul.md": soul });
-  }
 });
 
 test("each process gets only its own secrets, and the debug log has none", async () => {

@@ -5,7 +5,7 @@ import { dirname, join } from "node:path";
 import { bytesText, FLAG, parse } from "./lib/command.ts";
 import { CONFIG, parseConfig } from "./lib/config.ts";
 import { readText } from "./lib/files.ts";
-import { DEFAULT_SOUL, fifoDirFault, fifoDirs, prepareCore } from "./lib/prepare.ts";
+import { DEFAULT_SOUL, fifoDirFault, fifoDirs, historyDamage, prepareCore } from "./lib/prepare.ts";
 import { askBridge, type Check, checkChat, checkModel } from "./lib/probe.ts";
 import { loadEnv, RULES, type Settings, settingsOf, splitList } from "./lib/settings.ts";
 
@@ -110,20 +110,8 @@ function checkMemory({ memoryDir }: Settings): Check[] {
       ? [[`${name} is over 128 KiB`, "Shorten it. Long texts can go in notes/."]]
       : [],
   );
-  const damaged = text("history.jsonl")
-    .split("\n")
-    .flatMap((line, i) => {
-      try {
-        return !line.trim() || JSON.parse(line).role ? [] : i + 1;
-      } catch {
-        return i + 1;
-      }
-    });
-  if (damaged.length)
-    faults.push([
-      `history.jsonl has damaged lines, which the model does not see: ${damaged.slice(0, 10).join(", ")}`,
-      "Mend or delete them.",
-    ]);
+  const damage = historyDamage(memoryDir);
+  if (damage) faults.push([damage, "Mend or delete them."]);
   return verdict("memory", memoryDir, faults);
 }
 

@@ -12,10 +12,12 @@ export function decode(bytes: Buffer): string {
   else if (/^(\xfe\xff|\0[^\0]\0[^\0])/.test(head)) text = new TextDecoder("utf-16be").decode(bytes);
   else if (isUtf8(bytes)) text = new TextDecoder().decode(bytes);
   else {
-    text = bytes.toString("latin1").replace(/.+/g, (raw) => {
-      const line = Buffer.from(raw, "latin1");
-      return new TextDecoder(isUtf8(line) ? "utf-8" : "windows-1252").decode(line);
-    });
+    const sequences = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|[\x80-\xff]/g;
+    text = bytes
+      .toString("latin1")
+      .replace(sequences, (raw) =>
+        new TextDecoder(raw.length > 1 ? "utf-8" : "windows-1252").decode(Buffer.from(raw, "latin1")),
+      );
   }
   return text.replace(/\r\n?/g, "\n");
 }

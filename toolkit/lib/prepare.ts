@@ -15,7 +15,7 @@ import {
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { SetupError } from "./config.ts";
-import { decode, readBytes, replaceFile } from "./files.ts";
+import { decode, readBytes, readText, replaceFile } from "./files.ts";
 import { lock, makeFifo } from "./libc.ts";
 import { expandHome, ROOT, type Settings } from "./settings.ts";
 
@@ -69,8 +69,28 @@ export function prepareMemory(dir: string): void {
     const text = decode(bytes);
     if (text === new TextDecoder().decode(bytes).replaceAll("\r\n", "\n")) continue;
     // Damage can look like UTF-16, so history is converted only if that reveals its lines.
-    if (name !== "history.jsonl" || text.includes('"role"')) replaceFile(path, text);
+    if (name === "history.jsonl" && !text.includes('"role"')) continue;
+    replaceFile(`${path}.orig`, bytes);
+    replaceFile(path, text);
+    console.error(`planckclaw: ${name} was not UTF-8 and has been converted. The original is ${name}.orig.`);
   }
+  const damage = historyDamage(dir);
+  if (damage) console.error(`planckclaw: ${damage}.`);
+}
+
+/** Names the lines of history that the core will pass over, if there are any. */
+export function historyDamage(dir: string): string | undefined {
+  const damaged = readText(join(dir, "history.jsonl"))
+    .split("\n")
+    .flatMap((line, i) => {
+      try {
+        return !line.trim() || JSON.parse(line).role ? [] : i + 1;
+      } catch {
+        return i + 1;
+      }
+    });
+  if (damaged.length)
+    return `history.jsonl has damaged lines, which the model does not see: ${damaged.slice(0, 10).join(", ")}`;
 }
 
 /** Takes back what an interrupted compaction added to the archive: those lines are still in history. */
