@@ -73,14 +73,14 @@ test("names stay distinct and schemas acceptable", () => {
 
 test("dead, silent and noisy servers do not block the chat, and no process outlives a kill", async () => {
   const servers = {
-    dead: { command: "/bin/false" },
+    dead: { ...sh("echo bad key $KEY >&2; exit 1"), env: { KEY: "CANARY-key" } },
     bad: {},
     noisy: sh("yes"),
     forks: sh("trap '' TERM; sleep 600 & echo $! $$ >pids; exec sleep 600"),
   };
   const agent = withServers(servers);
   expect(await agent.say("hi")).toBe("re: hi");
-  await agent.err.find((line) => line.includes("dead is down"));
+  expect(await agent.err.find((line) => line.includes("dead is down"))).not.toContain("CANARY");
   const pids = agent.file("pids").trim().split(" ");
   expect(pids.filter(isAlive)).toHaveLength(2);
   await agent.stop("SIGKILL");

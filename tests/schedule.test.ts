@@ -56,7 +56,7 @@ test("a job missed while down fires once, late, and not again after a restart", 
 });
 
 test("a time without an offset is the owner's, on both sides of a clock change", async () => {
-  const agent = withJobs(undefined, { env: { TZ: "America/Los_Angeles" } });
+  const agent = withJobs(undefined, { env: { TZ: "UTC" }, files: { "config.env": "TZ=America/Los_Angeles" } });
   for (const at of ["2099-03-07T17:00", "2099-03-09T17:00"]) await agent.use("schedule_add", { text: "x", at });
   expect(JSON.parse(agent.file("jobs.json")).jobs.map((job) => job.at)).toEqual([
     "2099-03-08T01:00:00.000Z",

@@ -3,7 +3,7 @@
 import { build } from "../build.ts";
 import { kills, marathon } from "./support/endurance.ts";
 import { FUZZ_NAMES, fuzz } from "./support/fuzz.ts";
-import { CORE, cleanUp } from "./support/harness.ts";
+import { BUN, CORE, cleanUp, ROOT } from "./support/harness.ts";
 
 const seed = Number(process.argv[2] ?? 1);
 const runs = [
@@ -18,4 +18,6 @@ for (const [name, run] of runs) {
   const detail = await run().finally(cleanUp);
   console.log(`ok  ${name} (${Math.round((performance.now() - started) / 1000)} s)${detail ? `: ${detail}` : ""}`);
 }
-process.exit();
+// The limits and the encodings are the same at any length.
+const fixed = ["core.test", "core-memory", "claw.test", "encodings"];
+process.exit(await Bun.spawn([BUN, "--bun", "vitest", "run", ...fixed], { cwd: ROOT, stdout: "inherit" }).exited);

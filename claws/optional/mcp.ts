@@ -52,6 +52,11 @@ const servers = new Map<string, Server>();
 const reason = (error: unknown): string =>
   (error instanceof z.ZodError ? z.prettifyError(error) : (error as Error).message).replace(/\s+/g, " ").slice(0, 300);
 
+function masked(text: string, { url = "", env, headers }: Config): string {
+  const secrets = [url, ...Object.values({ ...env, ...headers }).flatMap((value) => value.split(" "))];
+  return secrets.reduce((rest, secret) => (secret.length < 8 ? rest : rest.replaceAll(secret, "[secret]")), text);
+}
+
 /** The SDK's own stdio transport would leave a server's children behind; `spawn` does not. */
 function stdio(
   { command = "", args, env, cwd }: Config,
@@ -201,7 +206,10 @@ function keepConnected(name: string, source: string, context: Claw.Context): Ser
       const started = Date.now();
       let said = "";
       const error = await session(config, (text) => (said = text)).catch((error) => error);
-      const state = `down: ${reason(error)}${said.trim() && `. It said: ${said.replace(/\s+/g, " ").trim()}`}`;
+      const state = masked(
+        `down: ${reason(error)}${said.trim() && `. It said: ${said.replace(/\s+/g, " ").trim()}`}`,
+        config,
+      );
       if (!stopped && state !== server.state) console.error(`claw: mcp.ts: ${name} is ${state}`);
       Object.assign(server, { tools: [], state });
       void client?.close();

@@ -116,7 +116,8 @@ export function loadEnv(flags: Env = {}): Env {
     place[name] = `${CONFIG} line ${line}`;
   }
   for (const [name, value] of Object.entries({ ...process.env, TZ: process.env.TZ, ...flags })) {
-    if (value === undefined) continue;
+    // Servers and containers set TZ=UTC for the machine, which says nothing of where the owner lives.
+    if (value === undefined || (name === "TZ" && env.TZ && /^(Etc\/)?UTC$/.test(value))) continue;
     env[name] = value;
     place[name] = "In the environment";
   }
