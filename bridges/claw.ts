@@ -298,6 +298,7 @@ async function refresh(): Promise<void> {
       hosts.set(file, host);
       // One that is slow to load, perhaps while Bun installs its imports, joins when it is ready.
       const loaded = host.ask({ op: "load" }).then((result) => Object.assign(host, result) && report(file, "load"));
+      within(TOOL_MS, loaded, () => host.stop()).catch(() => {});
       loading.push(within(HOOK_MS, loaded).catch((error) => report(file, "load", error)));
     } catch (error) {
       report(file, "load", error);
@@ -348,6 +349,8 @@ async function listTools(): Promise<Definition[]> {
         );
       } else if (found.has(name)) report(file, "tools", `The tool name ${name} is taken.`);
       else if (fault) report(file, "tools", `The input_schema of ${name} must ${fault}.`);
+      else if (JSON.stringify([description, input_schema]).length > TEXT_MAX_BYTES)
+        report(file, "tools", `The definition of ${name} is over 64 KiB.`);
       else if (!run) report(file, "tools", `The tool ${name} has no run function.`);
       else found.set(name, { host, definition: { name, description: String(description), input_schema } });
     }
@@ -359,7 +362,7 @@ async function listTools(): Promise<Definition[]> {
 // ---------------------------------------------------------------- Calls
 
 /** Throws unless `value` has the schema's types, enums and required keys. A null for an optional key is dropped. */
-export function check(value: unknown, schema: Claw.Schema, path = "The input"): void {
+function check(value: unknown, schema: Claw.Schema, path = "The input"): void {
   const actual = value === null ? "null" : Array.isArray(value) ? "array" : typeof value;
   const types = [schema.type ?? actual].flat();
   if (!types.includes(actual) && !(types.includes("integer") && Number.isInteger(value))) {
@@ -378,7 +381,7 @@ export function check(value: unknown, schema: Claw.Schema, path = "The input"): 
   }
 }
 
-export function cut(text: string): string {
+function cut(text: string): string {
   if (Buffer.byteLength(text) <= TEXT_MAX_BYTES) return text.toWellFormed();
   const note = "\n[Cut off: the rest is over the limit of 64 KiB.]";
   const head = Buffer.from(text.slice(0, TEXT_MAX_BYTES)).subarray(0, TEXT_MAX_BYTES - note.length);
@@ -395,15 +398,9 @@ async function call(name: string, json: string): Promise<{ text: string; images:
     const result = await within(TOOL_MS, tool.host.ask({ op: "run", name, input }), () => tool.host.stop());
     const isBlock = (item: Claw.Block): boolean =>
       item?.type === "image" ? typeof item.source?.data === "string" : item?.type === "text";
+    const asText = (): string => (typeof result === "object" && result ? JSON.stringify(result) : String(result ?? ""));
     const blocks: Claw.Block[] =
-      Array.isArray(result) && result.length && result.every(isBlock)
-        ? result
-        : [
-            {
-              type: "text",
-              text: typeof result === "object" && result ? JSON.stringify(result) : String(result ?? ""),
-            },
-          ];
+      Array.isArray(result) && result.length && result.every(isBlock) ? result : [{ type: "text", text: asText() }];
     const images = blocks.filter((block) => block.type === "image");
     if (JSON.stringify(images).length > FLOOD_BYTES) throw new Error("The images are over 8 MiB.");
     const text = cut(blocks.flatMap((block) => (block.type === "text" ? block.text : [])).join("\n"));

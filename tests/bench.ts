@@ -30,7 +30,7 @@ import {
 const MESSAGES = 2000;
 const WARM_UP = 200;
 const STARTS = 21;
-const IDLE_MS = 10_000;
+const IDLE_MS = 30_000;
 /** Bun collects garbage each second until the heap has been still for half a minute. */
 const SETTLE_MS = 45_000;
 
@@ -175,21 +175,23 @@ async function idle() {
     await discord.posts.next();
   }
   const pids = { launcher: agent.child.pid, ...agent.pids() };
-  const cpuNs = (pid) =>
-    readdirSync(`/proc/${pid}/task`).reduce(
-      (sum, task) => sum + Number.parseInt(read(`/proc/${pid}/task/${task}/schedstat`), 10),
-      0,
+  const threads = () =>
+    Object.values(pids).flatMap((pid) =>
+      readdirSync(`/proc/${pid}/task`).map((task) => [
+        task,
+        Number.parseInt(read(`/proc/${pid}/task/${task}/schedstat`), 10),
+      ]),
     );
   await Bun.sleep(SETTLE_MS);
-  const before = Object.fromEntries(Object.entries(pids).map(([part, pid]) => [part, cpuNs(pid)]));
+  const before = new Map(threads());
   await Bun.sleep(IDLE_MS);
-  const used = Object.keys(pids).map((part) => `${part} ${ms((cpuNs(pids[part]) - before[part]) / 1e6)}`);
+  const cpuMs = threads().reduce((sum, [task, ns]) => sum + ns - (before.get(task) ?? 0), 0) / 1e6;
   const sizes = Object.entries(pids).map(([part, pid]) => [part, pssBytes(pid)]);
   const total = sizes.reduce((sum, [, size]) => sum + size, 0) / MIB;
   const each = sizes.filter(([part]) => part !== "core").map(([part, size]) => `${part} ${(size / MIB).toFixed(0)}`);
   row("idle memory (PSS), with Discord", `${total.toFixed(1)} MiB: ${each.join(", ")}`, "60 MiB", total <= 60);
   row("of the core", `${pssBytes(pids.core) / KIB} KiB`, "128 KiB", pssBytes(pids.core) <= 128 * KIB);
-  row(`idle CPU in ${IDLE_MS / 1000} s`, used.join(", "), "no polling");
+  row(`idle CPU in ${IDLE_MS / 1000} s`, ms(cpuMs), "no polling");
   await cleanUp();
 }
 

@@ -57,6 +57,7 @@ test("a claw that is broken in any way costs only itself", async () => {
     "claws/taken.ts": tool("get_time", "() => 1"),
     "claws/schema.ts": tool("s", "() => 1", "input_schema: { anyOf: [] }"),
     "claws/nested.ts": tool("n", "() => 1", "input_schema: { type: 'object', properties: { a: { type: 'str' } } }"),
+    "claws/wordy.ts": tool("w", "() => 1", "description: 'x'.repeat(2e7)"),
     "claws/shape.ts": "export const tools = 5;",
     "claws/hook.ts": "export function turn() { throw new Error('no'); }",
     "claws/header": "#!/bin/sh\n#TOOLS:{nope\n",
