@@ -12,7 +12,8 @@ async function killedTurn(call, nth) {
   const core = bareCore({
     env: { HISTORY_MAX: "8", HISTORY_KEEP: "4" },
     files: { "history.jsonl": BEFORE, "summary.md": "old" },
-    wrap: ["strace", "-o", "/dev/null", "-e", `inject=${call}:signal=KILL:when=${nth}`],
+    // With -D the core, not strace, is our child, so stopping it stops both.
+    wrap: ["strace", "-D", "-o", "/dev/null", "-e", `inject=${call}:signal=KILL:when=${nth}`],
   });
   core.brain = (request) => answer(isCompaction(request) ? "new" : "ok");
   core.send("interact_in", "cli\thi\nlast\t\n");

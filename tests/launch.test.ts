@@ -1,4 +1,4 @@
-import { chownSync, existsSync, mkdirSync, readdirSync, statSync, symlinkSync } from "node:fs";
+import { chownSync, existsSync, mkdirSync, readdirSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { launch, planckclaw } from "./support/agent.ts";
@@ -111,6 +111,8 @@ test("two agents on other memory share the default FIFO setting", async () => {
   expect(one).not.toBe(two);
   expect(statSync(one).mode & 0o777).toBe(0o700);
   expect(readdirSync(one)).toHaveLength(6);
+  await Promise.all(agents.map((agent) => agent.stop()));
+  for (const dir of [one, two]) if (dir !== "/tmp/planckclaw") rmSync(dir, { recursive: true });
 });
 
 test("a FIFO folder that is a symlink or someone else's is refused", async () => {
