@@ -298,7 +298,7 @@ async function refresh(): Promise<void> {
       hosts.set(file, host);
       // One that is slow to load, perhaps while Bun installs its imports, joins when it is ready.
       const loaded = host.ask({ op: "load" }).then((result) => Object.assign(host, result) && report(file, "load"));
-      within(TOOL_MS, loaded, () => host.stop()).catch(() => {});
+      within(HOOK_MS + TOOL_MS, loaded, () => host.stop()).catch(() => {});
       loading.push(within(HOOK_MS, loaded).catch((error) => report(file, "load", error)));
     } catch (error) {
       report(file, "load", error);

@@ -130,11 +130,13 @@ async function main(from?: string, to?: string): Promise<void> {
   process.on("SIGURG", () => turn && writeFileSync(output, `${CHANNEL}#${turn.tag}?\t\n`));
   const listen = async (): Promise<void> => {
     for await (const line of lines(from ? open(from, "r") : 0)) {
-      const [, tag, text] = line.match(/^[^\t#]*(?:#([^\t]*))?\t(.*)$/s) ?? [];
-      const lost = tag === `${turn?.tag}?`;
-      if (text === undefined || (tag?.endsWith("?") && !lost)) continue;
-      if (text.trim() !== "NO_REPLY") screen.show(lost ? NOTICE : fromWire(text));
-      if (!lost && TAGGED && tag !== turn?.tag) continue;
+      const [, to = "", text] = line.match(/^([^\t]*)\t(.*)$/s) ?? [];
+      const probed = to.endsWith("?");
+      // A core that dies while it reads a channel leaves only the end of it to the next one.
+      const answers = turn && `${CHANNEL}${TAGGED || probed ? `#${turn.tag}` : ""}${probed ? "?" : ""}`.endsWith(to);
+      if (text === undefined || (probed && !answers)) continue;
+      if (text.trim() !== "NO_REPLY") screen.show(probed ? NOTICE : fromWire(text));
+      if (!answers) continue;
       turn?.answered();
       turn = undefined;
     }

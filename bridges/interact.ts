@@ -420,13 +420,14 @@ function probe(): void {
 }
 
 function takeReply(line: string): void {
-  const [, named = "", tag, wire] = line.match(/^([^\t#]*)(?:#([^\t]*))?\t(.*)$/s) ?? [];
+  const [, to = "", wire] = line.match(/^([^\t]*)\t(.*)$/s) ?? [];
   const { turn } = state;
-  const lost = tag === `${turn?.tag}?`;
-  if (wire === undefined || (tag?.endsWith("?") && !lost)) return;
-  const answers = lost || (TAGGED ? tag === turn?.tag : named === turn?.channel);
-  const channel = (answers && turn?.channel) || named;
-  const text = lost ? NOTICE : fromWire(wire);
+  const probed = to.endsWith("?");
+  // A core that dies while it reads a channel leaves only the end of it to the next one.
+  const answers = turn && `${turn.channel}${TAGGED || probed ? `#${turn.tag}` : ""}${probed ? "?" : ""}`.endsWith(to);
+  if (wire === undefined || (probed && !answers)) return;
+  const channel = answers ? turn.channel : to.replace(/#.*/, "");
+  const text = probed ? NOTICE : fromWire(wire);
   if (text.trim() !== "NO_REPLY") state.outbox.push(...split(text).map((chunk) => letter(channel, chunk)));
   if (answers) state.turn = undefined;
   advance();

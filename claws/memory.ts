@@ -155,6 +155,7 @@ function* passagesOf(path: string, text: string): Generator<Passage> {
 // ---------------------------------------------------------------- The index
 
 let db: Database;
+let indexOnDisk = true;
 let sources: Map<string, Source> | undefined;
 /** Words that recall has found too common, and need not look up again. */
 const commonWords = new Set<string>();
@@ -163,8 +164,7 @@ let indexing: Promise<void> | undefined;
 let nearlyDone = Promise.withResolvers<void>();
 
 function openIndex(dir: string): Map<string, Source> {
-  fs.mkdirSync(dir, { recursive: true, mode: 0o700 });
-  db = new Database(join(dir, INDEX));
+  db = new Database(indexOnDisk ? join(dir, INDEX) : ":memory:");
   db.run(`PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA busy_timeout = 1000;
     CREATE TABLE IF NOT EXISTS sources (id INTEGER PRIMARY KEY, path, stamp, size, "check", count);
     CREATE TABLE IF NOT EXISTS passages (id INTEGER PRIMARY KEY, label, text);
@@ -183,12 +183,13 @@ function closeIndex(): void {
   sources = undefined;
 }
 
-/** Runs `work` again on a new index if the old one fails. */
+/** Runs `work` again on a new index if the old one fails: in memory, if the disk is full or read-only. */
 async function mending<T>(dir: string, work: () => Promise<T>): Promise<T> {
   return work().catch((error) => {
     if (error?.name !== "SQLiteError") throw error;
     closeIndex();
-    for (const suffix of ["", "-wal", "-shm"]) fs.rmSync(join(dir, INDEX + suffix), { force: true });
+    if (/FULL|READONLY|CANTOPEN|IOERR/.test(error.code)) indexOnDisk = false;
+    else for (const suffix of ["", "-wal", "-shm"]) fs.rmSync(join(dir, INDEX + suffix), { force: true });
     return work();
   });
 }

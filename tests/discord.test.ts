@@ -223,6 +223,17 @@ test("a turn that a crash cut short gets a notice; one that only the bridge miss
   expect(contents(discord)).toEqual(["re: one", expect.stringContaining("interrupted"), "re: three"]);
 });
 
+test("a reply that carries only the end of its channel still answers the turn, with no notice", async () => {
+  const { discord, bridge } = await connected();
+  discord.write("one");
+  const { channel } = await bridge.next();
+  bridge.child.kill("SIGURG");
+  expect((await bridge.next()).channel).toBe(`${channel}?`);
+  bridge.write(`${channel.slice(-4)}\tanswer\n${channel}?\tEmpty message.\n`);
+  await bridge.end();
+  expect(contents(discord)).toEqual(["answer"]);
+});
+
 test("200 messages with dropped sockets, lost events, replays, 429s and lost responses: each is answered once, in order", async () => {
   const random = seeded(7);
   const { discord, bridge } = await connected();

@@ -80,6 +80,11 @@ test("the index follows edits, appends, deletions and compaction, and is disposa
   expect(await search(launch({ dir: agent.dir }), "lemur")).toContain("lemur");
 });
 
+test("search works where the index cannot be written", async () => {
+  const agent = launch({ files: inMemory({ ".index.sqlite/in-the-way": "", "facts.md": "- Likes otters" }) });
+  expect(await search(agent, "otter")).toContain("Likes otters");
+});
+
 test("recall brings what clearly matches and is not in the prompt, and nothing else", async () => {
   const archive = historyOf(["The cabin's wifi password is tulip", "Noted.", "hello", "Hello!"]) + exchanges(50);
   const agent = launch({ env: { HISTORY_KEEP: "4" }, files: inMemory({ "archive.jsonl": archive }) });
