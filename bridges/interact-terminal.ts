@@ -12,6 +12,8 @@ const CHANNEL = "cli";
 const TAGGED = process.env.PLANCKCLAW_EXTENSIONS === "1";
 const NOTICE = "I was interrupted while working on that, and did not try again. Ask again if you like.";
 const NEWLINE = "␤";
+// biome-ignore lint/suspicious/noControlCharactersInRegex: a terminal brackets a paste with escape sequences.
+const PASTE_MARKS = /(\x1b\[20[01]~)/;
 const SPINNER = "⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏";
 const SPIN_MS = 100;
 const EXIT_INTERRUPTED = 130;
@@ -45,12 +47,9 @@ async function terminal(inputFd: number, outputFd: number): Promise<Screen> {
   // Within a paste, marked by the terminal or just arriving all at once, a line end does not send.
   keyboard.setRawMode(true).setEncoding("utf8");
   keyboard.on("data", (keys: string) => {
-    for (const part of keys
-      .replaceAll("\x1b[200~", "\0<\0")
-      .replaceAll("\x1b[201~", "\0>\0")
-      .split(/\0(?=[<>]\0)/)) {
-      if (/^[<>]\0/.test(part)) pasting = part[0] === "<";
-      input.write(part.replace(/^[<>]\0/, "").replace(pasting ? /\r\n?|\n/g : /(\r\n?|\n)(?=.*[^\r\n])/gs, NEWLINE));
+    for (const part of keys.split(PASTE_MARKS)) {
+      if (PASTE_MARKS.test(part)) pasting = part.endsWith("200~");
+      else input.write(part.replace(pasting ? /\r\n?|\n/g : /(\r\n?|\n)(?=.*[^\r\n])/gs, NEWLINE));
     }
   });
   keyboard.on("end", () => editor.close()).on("error", () => editor.close());

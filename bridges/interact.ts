@@ -184,17 +184,11 @@ async function deliver(): Promise<void> {
 // ---------------------------------------------------------------- Messages
 
 /** An attachment as text for the model: inline if it is text and fits in `room` bytes, else saved and named. */
-async function attachment(
-  id: string,
-  name: string,
-  size: number,
-  room: number,
-  locate: () => Promise<string>,
-): Promise<string> {
+async function attachment(id: string, name: string, size: number, room: number, url: string): Promise<string> {
   const safe = name.replace(/[^\w.-]/g, "_").slice(-80);
   try {
     if (size > FILE_MAX_BYTES) throw new Error("it is over 20 MiB");
-    const response = await fetch(await locate(), { signal: AbortSignal.timeout(TIMEOUT_MS * 4) });
+    const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS * 4) });
     if (!response.ok) throw new Error(`status ${response.status}`);
     const parts: Uint8Array[] = [];
     let received = 0;
@@ -230,7 +224,7 @@ async function textOf(message: APIMessage): Promise<string> {
   ];
   for (const { id, filename, size, url } of [message, ...forwarded].flatMap((part) => part.attachments ?? [])) {
     const room = TURN_MAX_BYTES - Buffer.byteLength(parts.join(""));
-    parts.push(await attachment(String(id).replace(/\D/g, ""), filename, size, room, async () => url));
+    parts.push(await attachment(String(id).replace(/\D/g, ""), filename, size, room, url));
   }
   return parts.filter(Boolean).join("\n\n");
 }

@@ -162,41 +162,53 @@ function weigh({ env, memoryDir }: Settings, parts: Record<string, string>): Rec
   return Object.fromEntries([...sizes, ["total", sizes.reduce((sum, [, size]) => sum + size, 0)]]);
 }
 
+const failure = (name: string, error: unknown): Check => ({
+  name,
+  detail: (error as Error).message,
+  fix: "Mend that, and run doctor again.",
+});
+
+/** There are no settings, and so nothing more to check, if one of them is wrong. */
+function checkSettings(): { checks: Check[]; settings?: Settings } {
+  let names: Check[] = [];
+  try {
+    names = checkNames();
+    return { checks: names, settings: settingsOf(loadEnv()) };
+  } catch (error) {
+    return { checks: [...names.filter((check) => check.fix), failure("settings", error)] };
+  }
+}
+
 export async function main(args: string[]): Promise<number> {
   const { values } = parse(args, USAGE, { json: FLAG });
-  const checks = [await checkPlatform()];
+  const { checks, settings } = checkSettings();
+  checks.unshift(await checkPlatform());
   let promptBytes: Record<string, number> = {};
-  const attempt = async (name: string, check: () => Check | Check[] | Promise<Check | Check[]>): Promise<void> => {
-    const failed = (error: Error): Check => ({ name, detail: error.message, fix: "Mend that, and run doctor again." });
-    checks.push(...[await Promise.try(check).catch(failed)].flat());
-  };
-  await attempt("settings", async () => {
-    checks.push(...checkNames());
-    const settings = settingsOf(loadEnv());
-    const local = {
-      permissions: checkPermissions,
-      "FIFO folder": checkFifos,
-      memory: checkMemory,
-      model: checkModel,
-      chat: checkChat,
-    };
-    for (const [name, check] of Object.entries(local)) await attempt(name, () => check(settings));
-    await attempt("claws", async () => {
+  const steps = {
+    permissions: checkPermissions,
+    "FIFO folder": checkFifos,
+    memory: checkMemory,
+    model: checkModel,
+    chat: checkChat,
+    async claws(settings: Settings): Promise<Check[]> {
       const claws = await examineClaws(settings);
       promptBytes = weigh(settings, claws.parts);
       return claws.checks;
-    });
-    return [];
-  });
+    },
+  };
+  for (const [name, step] of Object.entries(steps)) {
+    try {
+      if (settings) checks.push(...[await step(settings)].flat());
+    } catch (error) {
+      checks.push(failure(name, error));
+    }
+  }
 
-  const shown = checks.filter(
-    (check) => check.fix || !checks.some((other) => other.fix && other.name === check.name && check.name !== "MCP"),
-  );
-  const ok = shown.every((check) => !check.fix);
+  const ok = checks.every((check) => !check.fix);
   if (values.json)
-    console.log(JSON.stringify({ ok, checks: shown.map((check) => ({ ok: !check.fix, ...check })), promptBytes }));
+    console.log(JSON.stringify({ ok, checks: checks.map((check) => ({ ok: !check.fix, ...check })), promptBytes }));
   else {
-    for (const { name, detail, fix } of shown)
+    for (const { name, detail, fix } of checks)
       console.log(`${fix ? "FAIL" : "ok  "}  ${name}: ${Bun.stripANSI(detail)}${fix ? `\n      Fix: ${fix}` : ""}`);
     if (promptBytes.total) console.log("\nEach message's prompt, at about 4 bytes a token:");
     for (const [part, size] of Object.entries(promptBytes)) console.log(`${bytesText(size).padStart(10)}  ${part}`);

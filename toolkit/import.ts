@@ -2,9 +2,9 @@
 
 import * as fs from "node:fs";
 import { join } from "node:path";
-import { load as loadJobs } from "../claws/optional/schedule.ts";
+import { checkJobs, load as loadJobs } from "../claws/optional/schedule.ts";
 import { FLAG, parse, usageError } from "./lib/command.ts";
-import { CONFIG, parseConfig, updateConfig } from "./lib/config.ts";
+import { CONFIG, configValues, updateConfig } from "./lib/config.ts";
 import { decode, readBytes, readText, replaceFile } from "./lib/files.ts";
 import {
   conversations,
@@ -145,10 +145,10 @@ function importJobs(move: Move): void {
     try {
       if (all.some((known) => known.imported === job.imported)) throw new Error("it is already here");
       const id = Math.max(0, ...all.map((known) => known.id)) + 1;
-      all.push(...loadJobs({ read: () => JSON.stringify({ jobs: [{ id, ...job }] }) }).jobs);
+      all.push(...checkJobs({ jobs: [{ id, ...job }] }).jobs);
       move.add(`${what}, paused`, () => writeJson("jobs.json", { version: 1, ...file, jobs: all }, move));
     } catch (error) {
-      move.skip(what, (error as Error).message.replace(/^.*mended: /, ""));
+      move.skip(what, (error as Error).message);
     }
   }
 }
@@ -167,11 +167,11 @@ function importConversations(move: Move): void {
 
 function importSettings(move: Move): void {
   const { root, config, skip } = move;
-  const saved = new Map(parseConfig(readText(CONFIG)).map(({ name, value }) => [name, value]));
+  const saved = configValues(readText(CONFIG));
   const set = (name: string, given: unknown, secret = false): void => {
     if (given === undefined) return;
     try {
-      if (saved.get(name)) throw new Error(`it is already set in ${CONFIG}`);
+      if (saved[name]) throw new Error(`it is already set in ${CONFIG}`);
       if (secret && !move.secrets) throw new Error(NEEDS_FLAG);
       const value = secretOf(root, config, typeof given === "number" ? String(given) : given);
       const wrong = complaint(name, value);
@@ -200,10 +200,10 @@ function importSettings(move: Move): void {
     (baseUrl && dig(config, `models.providers.${provider}.api`) !== "anthropic-messages");
   // One provider's key must never be sent to another's URL.
   const taken =
-    saved.get(`${other}_API_KEY`) ||
-    saved.get(`${other}_BASE_URL`) ||
-    ((baseUrl ?? "") !== (saved.get(`${prefix}_BASE_URL`) ?? "") &&
-      (saved.get(`${prefix}_API_KEY`) || saved.get(`${prefix}_BASE_URL`)));
+    saved[`${other}_API_KEY`] ||
+    saved[`${other}_BASE_URL`] ||
+    ((baseUrl ?? "") !== (saved[`${prefix}_BASE_URL`] ?? "") &&
+      (saved[`${prefix}_API_KEY`] || saved[`${prefix}_BASE_URL`]));
   if (model && compatible && !taken) {
     set("PLANCKCLAW_MODEL", model);
     set(`${prefix}_BASE_URL`, baseUrl);
@@ -241,8 +241,8 @@ function importSettings(move: Move): void {
     if (!["agents", "channels", "mcp", "models", "env", "secrets", "meta"].includes(key))
       skip(`the settings under ${key}`, "they have no counterpart");
   }
-  const off = [...move.claws].filter((name) => !splitList(saved.get("PLANCKCLAW_CLAWS")).includes(name)).join(",");
-  if (off && saved.get("PLANCKCLAW_CLAWS")) skip("PLANCKCLAW_CLAWS", `yours is kept; add ${off} to it`);
+  const off = [...move.claws].filter((name) => !splitList(saved.PLANCKCLAW_CLAWS).includes(name)).join(",");
+  if (off && saved.PLANCKCLAW_CLAWS) skip("PLANCKCLAW_CLAWS", `yours is kept; add ${off} to it`);
   else if (off) set("PLANCKCLAW_CLAWS", off);
 }
 

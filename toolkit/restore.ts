@@ -4,7 +4,7 @@ import * as fs from "node:fs";
 import { dirname, join } from "node:path";
 import { type Backup, decrypt, isLocal, passphrase, unpack } from "./lib/archive.ts";
 import { FLAG, parse, TEXT, timestamp, usageError } from "./lib/command.ts";
-import { CONFIG, parseConfig } from "./lib/config.ts";
+import { CONFIG, configValues } from "./lib/config.ts";
 import { decode, replaceFile } from "./lib/files.ts";
 import { lockMemory } from "./lib/prepare.ts";
 import { folders, loadEnv } from "./lib/settings.ts";
@@ -75,7 +75,7 @@ export async function main(args: string[]): Promise<number> {
     }
     replaceFile(CONFIG, config);
     const named = folders({
-      ...Object.fromEntries(parseConfig(decode(Buffer.from(config))).map(({ name, value }) => [name, value])),
+      ...configValues(decode(Buffer.from(config))),
       ...process.env,
     });
     if (named.memoryDir !== memoryDir) notes.push(`${CONFIG} now names ${named.memoryDir}: move ${memoryDir} there.`);

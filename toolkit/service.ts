@@ -3,7 +3,7 @@
 import { homedir } from "node:os";
 import { basename, join } from "node:path";
 import { FLAG, parse } from "./lib/command.ts";
-import { CONFIG, EX_CONFIG, parseConfig, SetupError } from "./lib/config.ts";
+import { CONFIG, configValues, EX_CONFIG, SetupError } from "./lib/config.ts";
 import { readText, replaceFile } from "./lib/files.ts";
 import { ROOT } from "./lib/settings.ts";
 
@@ -43,7 +43,7 @@ export async function main(args: string[]): Promise<number> {
   const { values } = parse(args, USAGE, { install: FLAG });
   const dir = process.cwd();
   const unit = unitFor(dir);
-  const saved = Object.fromEntries(parseConfig(readText(CONFIG)).map(({ name, value }) => [name, value]));
+  const saved = configValues(readText(CONFIG));
   if ((saved.PLANCKCLAW_INTERACT || saved.DISCORD_BOT_TOKEN || saved.TELEGRAM_BOT_TOKEN || "terminal") === "terminal") {
     console.error(
       `planckclaw: ${CONFIG} names no chat but the terminal, which a service lacks. Run "planckclaw init".`,

@@ -37,6 +37,7 @@ const Config = z
     disabled: z.boolean().optional(),
   })
   .refine((config) => config.command || config.url, "It needs a command or a url");
+const Servers = z.object({ mcpServers: z.record(z.string(), z.unknown()) });
 type Config = z.infer<typeof Config>;
 type Server = {
   source: string;
@@ -228,9 +229,7 @@ function follow(context: Claw.Context): Server[] {
   let wanted: Record<string, unknown>;
   try {
     const text = context.read(FILE).trim();
-    wanted = text
-      ? z.object({ mcpServers: z.record(z.string(), z.unknown()) }).parse(Bun.JSON5.parse(text)).mcpServers
-      : {};
+    wanted = text ? Servers.parse(Bun.JSON5.parse(text)).mcpServers : {};
   } catch (error) {
     throw new Error(`${FILE} cannot be read: ${reason(error)}`);
   }

@@ -65,14 +65,19 @@ export function dueOf({ at, cron, everyMs, tz, since, runs }: Job): Date | undef
   return new Cron(cron, { timezone: tz ?? process.env.TZ?.replace(/^:.*/, "") }).nextRun(from) ?? undefined;
 }
 
+/** Throws unless the value has the form of jobs.json, and every job a time that can be read. */
+export function checkJobs(value: unknown): Jobs {
+  const { data, error } = Jobs.safeParse(value);
+  if (error) throw new Error(z.prettifyError(error).replace(/\s+/g, " "));
+  data.jobs.forEach(dueOf);
+  return data;
+}
+
 export function load({ read }: Pick<Claw.Context, "read">): Jobs {
   try {
-    const state = Jobs.parse(Bun.JSON5.parse(read(FILE).trim() || "{}"));
-    state.jobs.forEach(dueOf);
-    return state;
+    return checkJobs(Bun.JSON5.parse(read(FILE).trim() || "{}"));
   } catch (error) {
-    const why = error instanceof z.ZodError ? z.prettifyError(error).replace(/\s+/g, " ") : (error as Error).message;
-    throw new Error(`${FILE} cannot be read, so no job runs until it is mended: ${why}`);
+    throw new Error(`${FILE} cannot be read, so no job runs until it is mended: ${(error as Error).message}`);
   }
 }
 
@@ -80,15 +85,15 @@ function save(state: Jobs, context: Claw.Context): void {
   const dropped = state.jobs.filter((job) => !dueOf(job)).slice(0, -FINISHED_KEPT);
   const jobs = state.jobs.filter((job) => !dropped.includes(job));
   context.write(FILE, `${JSON.stringify({ ...state, jobs }, null, 2)}\n`);
-  arm(context);
+  arm(context, jobs);
 }
 
-/** Posts what is due, and sleeps until the next job. */
-function arm(context: Claw.Context): void {
+/** Posts what is due, and sleeps until the next job. Without `jobs`, it reads them. */
+function arm(context: Claw.Context, jobs?: Job[]): void {
   clearTimeout(timer);
   let wake = Number.POSITIVE_INFINITY;
   try {
-    for (const job of load(context).jobs) {
+    for (const job of jobs ?? load(context).jobs) {
       const due = !job.paused && dueOf(job);
       if (!due) continue;
       const line = heading(job, due);
@@ -225,8 +230,7 @@ export function turn(text: string, context: Claw.Context): Claw.Turn | undefined
   running = undefined;
   try {
     if (line) return fire(line, context);
-    loadSettled(context);
-    arm(context); // The file may have been edited.
+    arm(context, loadSettled(context).jobs); // The file may have been edited.
     reported = "";
   } catch (error) {
     const { message } = error as Error;

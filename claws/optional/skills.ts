@@ -51,8 +51,9 @@ function textOf({ folder, body }: Skill, file: string | undefined, { read }: Cla
   if (!existsSync(path) || !realpathSync(path).startsWith(`${realpathSync(folder)}/`) || !statSync(path).isFile()) {
     throw new Error(`The skill has no file ${file}.`);
   }
-  if (read(path).includes("\0")) throw new Error(`${file} is not text.`);
-  return read(path);
+  const text = read(path);
+  if (text.includes("\0")) throw new Error(`${file} is not text.`);
+  return text;
 }
 
 function load(

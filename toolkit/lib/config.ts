@@ -21,6 +21,10 @@ export function parseConfig(text: string): { name: string; value: string; line: 
   });
 }
 
+/** Each name's value. The last line that sets it wins. */
+export const configValues = (text: string): Record<string, string | undefined> =>
+  Object.fromEntries(parseConfig(text).map(({ name, value }) => [name, value]));
+
 /** Sets these names, each on the line that has it or on a new one. Every other line stays. */
 export function updateConfig(changes: Record<string, string>): void {
   const text = readText(CONFIG);

@@ -5,7 +5,7 @@ import * as fs from "node:fs";
 import { tmpdir } from "node:os";
 import { basename, join } from "node:path";
 import * as z from "zod";
-import { parseConfig } from "./config.ts";
+import { configValues } from "./config.ts";
 import { readText } from "./files.ts";
 import { expandHome } from "./settings.ts";
 
@@ -75,7 +75,7 @@ export function workspaceOf(root: string, config: unknown): string {
 /** A secret as a string, "${NAME}" or a reference. Throws, with the reason, if it cannot be had. */
 export function secretOf(root: string, config: unknown, given: unknown): string {
   const variable = (name: string): string => {
-    const saved = parseConfig(readText(join(root, ".env"))).findLast((entry) => entry.name === name)?.value;
+    const saved = configValues(readText(join(root, ".env")))[name];
     const value = saved ?? dig(config, `env.vars.${name}`) ?? dig(config, `env.${name}`) ?? process.env[name];
     if (typeof value !== "string") throw new Error(`the variable ${name} is not set`);
     return value;

@@ -12,10 +12,9 @@ import {
   truncateSync,
   writeFileSync,
 } from "node:fs";
-import { homedir } from "node:os";
 import { join } from "node:path";
 import { SetupError } from "./config.ts";
-import { decode, readBytes, readText, replaceFile } from "./files.ts";
+import { cacheDir, decode, readBytes, readText, replaceFile } from "./files.ts";
 import { lock, makeFifo } from "./libc.ts";
 import { expandHome, ROOT, type Settings } from "./settings.ts";
 
@@ -31,8 +30,7 @@ const digest = (data: string | Buffer): string => Bun.hash(data).toString(36);
 export async function prepareCore(): Promise<string> {
   const source = join(ROOT, "agent.asm");
   const installed = ROOT.includes("/node_modules/");
-  const cache = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "planckclaw");
-  const core = join(installed ? join(cache, digest(readFileSync(source))) : ROOT, "planckclaw");
+  const core = join(installed ? cacheDir(digest(readFileSync(source))) : ROOT, "planckclaw");
   if (installed ? existsSync(core) : modified(core) >= modified(source)) return core;
   try {
     (await import("../../build.ts")).build(core);

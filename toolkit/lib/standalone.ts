@@ -2,15 +2,16 @@
 // At its first start it unpacks the archive into the cache folder; then it runs that like a clone, as its Bun.
 
 import * as fs from "node:fs";
-import { homedir, tmpdir } from "node:os";
+import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { cacheDir } from "./files.ts";
 
 const FOLDERS = ["bridges", "claws/optional", "toolkit", "toolkit/lib"];
 /** Bun has `ws` built in, and the core is built already. */
 const NOT_PACKED = /^(\.|node:|bun:|ws$)/;
 
 export async function run(archive: string, id: string): Promise<never> {
-  const root = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "planckclaw", id);
+  const root = cacheDir(id);
   if (!fs.existsSync(root)) {
     const staged = `${root}.${process.pid}`;
     fs.mkdirSync(staged, { recursive: true, mode: 0o700 });
