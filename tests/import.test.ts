@@ -40,6 +40,8 @@ function openclaw() {
     "workspace/BOOTSTRAP.md": "x",
     "workspace/memory/2026-01-02.md": "A note",
     "workspace/skills/tea/SKILL.md": "Boil.",
+    "workspace/skills/tea/.env.local": "KEY=CANARY",
+    "workspace/skills/tea/id_rsa": "CANARY",
     "agents/main/sessions/old.jsonl": `${said("a", "user", "My parrot is Kiwi")}\n{broken\n${said("b", "toolResult", "x")}\n`,
     "cron/jobs.json": JSON.stringify({
       jobs: [job("hourly", { kind: "every", everyMs: 3_600_000 }), job("odd", { kind: "moon" })],

@@ -8,6 +8,7 @@ import { CONFIG } from "./lib/config.ts";
 import { decode } from "./lib/files.ts";
 import { lock } from "./lib/libc.ts";
 import { undoCompaction } from "./lib/prepare.ts";
+import { SECRET_FILE, SECRET_TEXT } from "./lib/secrets.ts";
 import { folders, loadEnv } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw backup [FILE] [--encrypt] [--passphrase-file FILE] [--json]
@@ -21,11 +22,10 @@ const CONVERSATION = ["history.jsonl", "summary.md", "archive.jsonl"];
 const TRIES = 100;
 
 function isSecret(path: string, bytes?: Buffer): boolean {
-  if (path !== "memory/mcp.json")
-    return /(^|\/)([^/]*\.(env|pem|key)|\.env\.[^/]*|\.netrc|id_(rsa|ed25519))$/.test(path) && bytes !== undefined;
+  if (path !== "memory/mcp.json") return SECRET_FILE.test(path) && bytes !== undefined;
   // A value that only names a setting, as ${TOKEN} does, is no secret.
   const literal = decode(bytes ?? Buffer.alloc(0)).replace(/"[^"]*"\s*:\s*"(Bearer )?\$\{\w+\}"\s*,?/g, "");
-  return /(env|headers)"?\s*:\s*\{\s*[^\s}]|token|secret|passw|api.?key|:\/\/[^/"]*@|:\/\/[^"]*\?/i.test(literal);
+  return /(env|headers)"?\s*:\s*\{\s*[^\s}]/i.test(literal) || SECRET_TEXT.test(literal);
 }
 
 /** Compaction moves lines between these files, so they are read again until none changed meanwhile. */

@@ -18,6 +18,7 @@ import {
   workspaceOf,
 } from "./lib/openclaw.ts";
 import { DEFAULT_SOUL, lockMemory, undoCompaction } from "./lib/prepare.ts";
+import { SECRET_FILE, SECRET_TEXT } from "./lib/secrets.ts";
 import { complaint, expandHome, folders, loadEnv, splitList } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw import openclaw [DIR] [--dry-run] [--secrets] [--json]
@@ -36,7 +37,6 @@ const HOMES: Record<string, string> = {
   ...Object.fromEntries(["IDENTITY.md", "USER.md", "AGENTS.md", "TOOLS.md", "skills"].map((name) => [name, name])),
 };
 const NEEDS_FLAG = "it is a secret, which takes --secrets";
-const SECRET_WORD = /token|secret|passw|api.?key|:\/\/[^/"]*@|:\/\/[^"]*\?/i;
 
 type Move = {
   root: string;
@@ -56,7 +56,7 @@ function copy(from: string, to: string, move: Move, top = true): void {
     return;
   }
   if (!stats.isFile()) return void move.skip(from, "it is not a plain file");
-  if (/(\.env|\.pem|\.key)$/.test(from) && !move.secrets) return void move.skip(from, NEEDS_FLAG);
+  if (SECRET_FILE.test(from) && !move.secrets) return void move.skip(from, NEEDS_FLAG);
   if (to.startsWith("skills/")) move.claws.add("skills");
   const bytes = fs.readFileSync(from);
   const target = join(move.memoryDir, to);
@@ -111,7 +111,7 @@ function importServers(move: Move): void {
     const { command, args, cwd, url, env, headers, enabled } = Object(given);
     move.claws.add("mcp");
     if (Object.hasOwn(servers, name)) move.skip(`MCP server ${name}`, "it is already here");
-    else if (!move.secrets && SECRET_WORD.test(JSON.stringify([args, url])))
+    else if (!move.secrets && SECRET_TEXT.test(JSON.stringify([args, url])))
       move.skip(`MCP server ${name}`, "its arguments or URL may hold a secret, which takes --secrets");
     else {
       let disabled = enabled === false || undefined;
