@@ -15,6 +15,8 @@ test("writes, lists, edits and reads", async () => {
   expect(await agent.use("file_edit", { path: "dos.txt", old: "b", new: "c" })).toContain("occurs 2 times");
   await agent.use("file_edit", { path: "dos.txt", old: "a\nb", new: "x\ny" });
   expect(agent.file("workspace/dos.txt")).toBe("x\r\ny\r\nb\r\n");
+  await agent.use("file_edit", { path: "dos.txt", old: "y", new: "y\nz" });
+  expect(agent.file("workspace/dos.txt")).toBe("x\r\ny\r\nz\r\nb\r\n");
   expect(await agent.use("file_read", { path: "none" })).toBe("error: There is no file none.");
 });
 

@@ -80,8 +80,8 @@ function editFile(input: Input, context: Claw.Context): string {
   const decoded = textOf(file, context);
   const text = isUtf8(bytes) && !bytes.includes(0) ? bytes.toString() : decoded;
   // The model was shown LF line ends, and the file keeps its own.
-  const native = (part: string): string =>
-    text.includes("\r\n") && !text.includes(input.old) ? part.replace(/\r?\n/g, "\r\n") : part;
+  const crlf = text.includes("\r\n") && !(input.old.includes("\n") && text.includes(input.old));
+  const native = (part: string): string => (crlf ? part.replace(/\r?\n/g, "\r\n") : part);
   const parts = input.old ? text.split(native(input.old)) : [text];
   if (parts.length !== 2)
     throw new Error(`old must occur exactly once in ${input.path}, and occurs ${parts.length - 1} times.`);
