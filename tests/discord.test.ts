@@ -161,6 +161,32 @@ test.each([
   expect(await bridge.heard()).toBe("after");
 });
 
+test.each([4004, 4010, 4011, 4012, 4013, 4014])("close %i is fatal", async (code) => {
+  const { discord, bridge } = await connected();
+  discord.drop(code);
+  expect(await bridge.child.exited).toBe(78);
+  expect(discord.opened.all).toHaveLength(1);
+});
+
+test("a team's owner is heard; with no known owner, nobody is", async () => {
+  const withApplication = async (application) => {
+    const discord = fakeDiscord();
+    discord.intercept = (_, path) => (path === "/applications/@me" ? Response.json(application) : undefined);
+    const bridge = bridgeTo(discord);
+    await discord.opened.next();
+    discord.write("no");
+    discord.write("yes", { author: { id: "7" } });
+    return { discord, bridge };
+  };
+  expect(await (await withApplication({ team: { owner_user_id: "7" } })).bridge.heard()).toBe("yes");
+
+  const { discord, bridge } = await withApplication({});
+  const last = discord.write("last");
+  discord.drop(4000); // The catch-up after it saves the bridge's place.
+  await eventually(() => read(bridge.dir, "memory/.discord.json").includes(last.id));
+  expect(await bridge.end()).toMatchObject({ stdout: "", stderr: expect.stringContaining("DISCORD_OWNER_ID") });
+});
+
 test("it identifies afresh when resuming keeps failing", async () => {
   const { discord } = await connected();
   discord.onFrame = (socket, { op }) => op === 6 && !socket.terminate();
