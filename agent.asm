@@ -6,10 +6,14 @@
 ;   brain_in      Messages request LF LF     brain_out     Messages response LF LF
 ;   claw_in       name TAB input LF          claw_out      result LF LF
 ;
+; Orders. With the extensions on, the claw is asked before a turn and, if it wants, after each
+; frame of the brain. Its answer is one JSON object, the orders, which stands until the next.
+; The core decides nothing about them: where an order is absent, it does as the spec says.
+;
 ; Memory map. Nothing is allocated, and a page costs nothing until it is touched.
 ;   BASE    this file: read and execute
 ;   LINE    the owner's message              ASIDE  a line that cut into it
-;   ANSWER  the turn hook's frame, then the brain's
+;   HOOK    the last hook's frame            ANSWER the brain's frame
 ;   INPUT   a file, or a claw's frame; then a read buffer for each peer
 ;   VARS    below it the stack, around it the routine table and the variables
 ;   OUTPUT  what is being written: a request, history lines, a reply
@@ -44,7 +48,8 @@ ROUNDS_MAX      equ 25
 
 LINE            equ BASE + MIB
 ASIDE           equ LINE + LINE_MAX + PAGE
-ANSWER          equ ASIDE + LINE_MAX + PAGE
+HOOK            equ ASIDE + LINE_MAX + PAGE
+ANSWER          equ HOOK + FRAME_MAX + PAGE
 INPUT           equ ANSWER + FRAME_MAX + PAGE + 256     ; a byte before it is written too
 BUFFERS         equ INPUT + FILE_MAX + PAGE - 256
 VARS            equ BUFFERS + MIB + KIB
@@ -66,14 +71,16 @@ NOBODY          equ 255
 ; A peer is the address of its read buffer, placed so that its low byte is its descriptor.
 READ_AHEAD      equ 4000
 INTERACT        equ BUFFERS + INTERACT_IN
-BRAIN           equ BUFFERS + BRAIN_IN + 256
-CLAW            equ BUFFERS + CLAW_IN + 256 + PAGE
+BRAIN           equ BUFFERS + BRAIN_IN + 256 + PAGE
+CLAW            equ BUFFERS + CLAW_IN + 256 + 2 * PAGE
 
 ; Variables, as offsets from rbp. The first four follow the table, in the order of `settings`.
-MAX_LINES       equ 72
-KEEP_LINES      equ 76
-WINDOW_LINES    equ 80
-EXTENSIONS      equ 84
+MAX_LINES       equ 64
+KEEP_LINES      equ 68
+WINDOW_LINES    equ 72
+EXTENSIONS      equ 76
+NOTHING         equ 80                  ; stays 0: an absent value
+ORDERS          equ 84
 CHANNEL         equ 88                  ; the line at hand: its start, its text, its end
 TEXT            equ 92
 LINE_END        equ 96
@@ -120,89 +127,117 @@ PR_NO_NEW_PRIVS equ 38
 
 ; ---------------------------------------------------------------- ELF headers
 
-elf:    db 0x7F, 'ELF', 2, 1, 1, 0      ; 64-bit, little-endian
-nothing:                                ; the padding doubles as an empty text and an absent value
-        dq 0
+; Linux never reads the labelled fields, so they hold names. All names lie in the first 256
+; bytes, and so `mov r12b` is enough to pick one.
+elf:    db 0x7F, 'ELF', 2, 1, 1         ; 64-bit, little-endian
+no_name:        db 0                    ; the System V ABI
+soul_name:      db 'soul.md', 0         ; padding
         dw 2, 62                        ; an executable for x86-64
         dd 1
-        dq start, segments - elf, 0
-        dd 0
-        dw 64, 56, 2, 0, 0, 0
+        dq start, segments - elf
+summary_name:   db 'summary.md', 0, 0   ; e_shoff, e_flags
+        dw 64, 56, 2                    ; with no sections, the header's last fields are left out
 segments:
         dd 1, 5                         ; read and execute
-        dq 0, BASE, BASE, elf_end - elf, elf_end - elf, PAGE
+        dq 0, BASE
+the_message:    db 'Message', 0         ; p_paddr
+        dq elf_end - elf, elf_end - elf
+seccomp_name:   db 'seccomp', 0         ; p_align
         dd 1, 6                         ; read and write, zero-filled
-        dq 0, LINE, LINE, 0, DATA_SIZE, PAGE
+        dq 0, LINE
+escape_letters: db '\nt"rbf/'           ; p_paddr. The wire knows the first three. "/" is only read.
+        dq 0, DATA_SIZE
+escape_values:  db '\', LF, TAB, '"', CR, 8, 12, '/'    ; p_align
+history_name:   db 'history.jsonl', 0
+archive_name:   db 'archive.jsonl', 0
+STAGED          equ '.tmp'
 
 ; ---------------------------------------------------------------- The routine table
 
 ; `start` unpacks `routines` into pointers at rbp+TABLE. These name them, in the same order.
 
-; Placeholders in templates.
-_MARK_          equ 0x80                ; notes where the cursor is, in r9d
-_UNLESS_BLANK_  equ 0x81                ; goes back to the mark if the last text was blank
-_NAME_          equ 0x82                ; the name at r12
-_REQUEST_       equ 0x83                ; starts a request, up to the value of max_tokens
-_MESSAGES_      equ 0x84                ; opens its messages
-_USER_          equ 0x85                ; opens a message, up to its content
-_ASSISTANT_     equ 0x86
-_CONTENT_KEY_   equ 0x87
-_MESSAGE_       equ 0x88                ; the owner's text, and the end of its message
-_ANSWER_        equ 0x89                ; the answer's text, for the wire
-_ANSWER_JSON_   equ 0x8A                ; the same as a string, and the end of its message
-_CONTENT_JSON_  equ 0x8B                ; the same for the content at rsi
-_QUOTE_         equ 0x8C                ; the bytes from rsi to ecx, escaped
-_STRING_        equ 0x8D                ; the inside of the JSON string at rsi
-_OBJECT_        equ 0x8E                ; the JSON value at ebx
-_VALUE_         equ 0x8F                ; the JSON value at rsi
-_FILE_          equ 0x90                ; the file at r12, escaped
-_SUMMARY_       equ 0x91
-_LOAD_HISTORY_  equ 0x92
-_ASK_CLAW_      equ 0x93                ; sends the claw all since the mark
-_SEND_          equ 0x94                ; sends the reply
-_FINISH_        equ 0x95                ; sends the reply and ends the turn
+; Placeholders in templates. The first ones stand for another template: see "Phrases".
+_BREAK_         equ 0x80
+_PARAGRAPH_     equ 0x81
+_SYSTEM_        equ 0x82
+_YOU_ARE_A_     equ 0x83
+_ASSISTANT_     equ 0x84
+_CONVERSATION_  equ 0x85
+_THE_SUMMARY_   equ 0x86
+_MESSAGES_      equ 0x87
+_ROLE_          equ 0x88
+_FROM_USER_     equ 0x89
+_FROM_MODEL_    equ 0x8A
+_CONTENT_KEY_   equ 0x8B
+_RETURN_        equ 0x8C                ; ends the template, and the routine that it is in
+_MARK_          equ 0x8D                ; notes where the cursor is, in r9d
+_UNLESS_BLANK_  equ 0x8E                ; goes back to the mark if the last text was blank
+_IF_BLANK_      equ 0x8F                ; goes back to the mark if it was not
+_MEMBER_        equ 0x90                ; finds the key that follows, in the object at ebx
+_ORDER_         equ 0x91                ; the same, in the orders
+_NUMBER_        equ 0x92                ; takes the number at rsi, if there is one, into r14d
+_NAME_          equ 0x93                ; the name at r12
+_REQUEST_       equ 0x94                ; starts a request, up to the value of max_tokens
+_MESSAGE_       equ 0x95                ; the owner's text, and the end of its message
+_ANSWER_        equ 0x96                ; the answer's text, for the wire
+_ANSWER_JSON_   equ 0x97                ; the same for JSON, and the end of its message
+_CONTENT_JSON_  equ 0x98                ; the same for the content at rsi
+_QUOTE_         equ 0x99                ; the bytes from rsi to ecx, escaped
+_STRING_        equ 0x9A                ; the inside of the JSON string at rsi
+_OBJECT_        equ 0x9B                ; the JSON value at ebx
+_VALUE_         equ 0x9C                ; the JSON value at rsi
+_FILE_          equ 0x9D                ; the file at r12, escaped
+_SUMMARY_       equ 0x9E
+_LOAD_HISTORY_  equ 0x9F
+_ASK_CLAW_      equ 0xA0                ; sends the claw all since the mark
+_HOOK_          equ 0xA1                ; the same, for new orders
+_SEND_          equ 0xA2                ; sends the reply
+_FINISH_        equ 0xA3                ; sends the reply and ends the turn
+_PARSE_         equ 0xA4
 
 ; Offsets from rbp, for calls.
-TABLE           equ -128 - 8 * 22
-EMIT            equ -128
-REPLY           equ -120
-PUT_BYTE        equ -112
-PARSE           equ -104
+TABLE           equ -128 - 8 * (_PARSE_ - _BREAK_)
+PARSE           equ -128
+EMIT            equ -120
+REPLY           equ -112
+PUT_BYTE        equ -104
 MEMBER          equ -96
 MEMBER_CONTENT  equ -88
-MEMBER_TYPE     equ -80
+SETTING         equ -80
 EACH_BLOCK      equ -72
 ADVANCE         equ -64
 PEEK            equ -56
 SKIP_VALUE      equ -48
 GET_UNIT        equ -40
 CONVERT_MESSAGE equ -32
-CONVERT_ANSWER  equ -24
-CHECK_SIZE      equ -16
-PUT_LINE        equ -8
-OLDER_EXCHANGE  equ 0
-READ_LINE       equ 8
-WRITE_LINE      equ 16
-READ            equ 24
-SYS             equ 32
-OPEN_FILE       equ 40
-PUT_PATH        equ 48
-STAGE           equ 56
-COMMIT          equ 64
+CONVERT_CONTENT equ -24
+PUT_LINE        equ -16
+OLDER_EXCHANGE  equ -8
+READ_LINE       equ 0
+WRITE_LINE      equ 8
+READ            equ 16
+SYS             equ 24
+OPEN_FILE       equ 32
+PUT_PATH        equ 40
+STAGE           equ 48
+COMMIT          equ 56
 
 routines:
-        dw mark - elf, unless_blank - elf, put_name - elf, put_request - elf
-        dw put_messages - elf, put_user - elf, put_assistant - elf, put_content_key - elf
-        dw put_message - elf, put_answer - elf, put_answer_json - elf, put_content_json - elf
-        dw quote - elf, put_string - elf, put_object - elf, put_value - elf
-        dw put_file - elf, put_summary - elf, load_history - elf, ask_claw - elf
-        dw send - elf, finish - elf, emit - elf, reply - elf
-        dw put_byte - elf, parse - elf, member - elf, member_content - elf
-        dw member_type - elf, each_block - elf, advance - elf, peek - elf
-        dw skip_value - elf, get_unit - elf, convert_message - elf, convert_answer - elf
-        dw check_size - elf, put_line - elf, older_exchange - elf, read_line - elf
-        dw write_line - elf, read - elf, sys - elf, open_file - elf
-        dw put_path - elf, stage - elf, commit - elf
+        dw break - elf, paragraph - elf, system - elf, you_are_a - elf
+        dw assistant - elf, conversation - elf, the_summary - elf, messages - elf
+        dw role - elf, from_user - elf, from_model - elf, content_key - elf
+        dw return - elf, mark - elf, unless_blank - elf, if_blank - elf
+        dw find_member - elf, find_order - elf, number - elf, put_name - elf
+        dw put_request - elf, put_message - elf, put_answer - elf, put_answer_json - elf
+        dw put_content_json - elf, quote - elf, put_string - elf, put_object - elf
+        dw put_value - elf, put_file - elf, put_summary - elf, load_history - elf
+        dw ask_claw - elf, hook - elf, send - elf, finish - elf
+        dw parse - elf, emit - elf, reply - elf, put_byte - elf
+        dw member - elf, member_content - elf, setting - elf, each_block - elf
+        dw advance - elf, peek - elf, skip_value - elf, get_unit - elf
+        dw convert_message - elf, convert_content - elf, put_line - elf, older_exchange - elf
+        dw read_line - elf, write_line - elf, read - elf, sys - elf
+        dw open_file - elf, put_path - elf, stage - elf, commit - elf
 
 ; `start` reads on through these. A setting's default is written as an environment entry.
 settings:
@@ -210,7 +245,7 @@ settings:
         db 'HISTORY_WINDOW=', 0xFF, 0   ; FF: the same as the one before
         db 'PLANCKCLAW_EXTENSIONS=0', 0, 'PLANCKCLAW_FIFO_DIR=/tmp/planckclaw', 0
         db 'interact_in', 0, 'interact_out', 0, 'brain_in', 0, 'brain_out', 0
-        db 'claw_in', 0, 'claw_out', 0, 'PLANCKCLAW_DIR=memory', 0, 'seccomp', 0
+        db 'claw_in', 0, 'claw_out', 0, 'PLANCKCLAW_DIR=memory', 0
 
 ; ---------------------------------------------------------------- Start
 
@@ -226,23 +261,21 @@ start:  pop rax                         ; argc and argv, up to the environment
 .slot:  lodsw
         stosq
         loop .slot
+        mov [rbp+ORDERS], esi           ; not an object, so there are no orders
 
 .number:
-        call setting
+        call [rbp+SETTING]
         cmp byte [rdx], 0xFF
         je .store
-        xor ecx, ecx
-.digit: movzx eax, byte [rdx]
-        sub al, '0'
-        imul ecx, ecx, 10
-        sbb ah, ah                      ; an overflow spoils the digit
-        cmp eax, 9
-        ja .bad
-        add ecx, eax
-        inc rdx
-        cmp [rdx], ah
-        jne .digit
-.store: mov eax, ecx
+        push rsi
+        push rdx
+        pop rsi
+        call number
+        lodsb
+        pop rsi
+        test al, al
+        jnz .bad
+.store: mov eax, r14d
         stosd
         mov eax, [rbp+MAX_LINES]
         cmp eax, [rbp+KEEP_LINES]       ; 0 until it is stored
@@ -251,7 +284,7 @@ start:  pop rax                         ; argc and argv, up to the environment
         jbe .number
 
         ; O_RDWR never waits for the peer, and gives no EOF or SIGPIPE when the peer closes.
-        call setting
+        call [rbp+SETTING]
         lea edi, [rbp+OUT_AT]
         mov bl, INTERACT_IN
 .fifo:  call next_name
@@ -265,14 +298,13 @@ start:  pop rax                         ; argc and argv, up to the environment
         inc ebx
         cmp bl, CLAW_IN + 1
         jbe .fifo
-        call setting
+        call [rbp+SETTING]
 
-        mov r12d, esi
-        mov bl, PR_NO_NEW_PRIVS         ; its other arguments must be 0
+        mov r12d, seccomp_name
+        mov bl, PR_NO_NEW_PRIVS         ; its other arguments must be 0; r8 and r10 still are
         push 1
         pop rsi
         xor edx, edx
-        xor r8d, r8d
         mov al, SYS_PRCTL
         call [rbp+SYS]
         push filter                     ; struct sock_fprog
@@ -333,60 +365,40 @@ next_message:
         jnz .size
         call [rbp+REPLY]
         db 'Empty message.', _FINISH_
-.size:  mov r12d, the_message
-        call [rbp+CHECK_SIZE]
+.size:  mov r12b, the_message - elf
+        call check_size
 
-        mov ebx, nothing                ; the turn hook's object
         cmp byte [rbp+EXTENSIONS], 0
-        je .ask
-        call [rbp+EMIT]
-        db _MARK_, '__turn__', TAB, '{"channel":"', 0
+        je ask
         mov esi, [rbp+CHANNEL]
         mov ecx, [rbp+TEXT]
         dec ecx
         call [rbp+EMIT]
-        db _QUOTE_, '","text":"', _MESSAGE_, 0
-        mov ecx, ANSWER
-        call ask_claw_into
-        inc esi                         ; past RICH
-        call [rbp+PARSE]
-        call [rbp+MEMBER]
-        db 'reply"'
-        mov [rbp+CONTENT], esi
-        cmp al, '"'
-        je answer
+        db _MARK_, '__turn__', TAB, '{"channel":"', _QUOTE_, '","text":"', _MESSAGE_, _HOOK_, 0
+        ; falls through
 
-.ask:   push rbx
-        mov r12d, soul_name
+; Builds the request: the soul, the summary, the tools, the newest history and the message.
+ask:    mov r12b, soul_name - elf
         call [rbp+EMIT]
-        db _REQUEST_, '1024,"system":"', _FILE_, 0
-        test dh, dh
-        jnz .soul
-        call [rbp+EMIT]
-        db 'You are a helpful personal assistant.', 0
-.soul:  call [rbp+EMIT]
-        db _MARK_, '\n---\nCONVERSATION SUMMARY:\n', _SUMMARY_, _UNLESS_BLANK_, 0
-        pop rbx
-        push rbx
-        call [rbp+MEMBER]
-        db 'system"'
-        call [rbp+EMIT]
-        db _MARK_, '\n\n', _STRING_, _UNLESS_BLANK_, '"'
-        db _MARK_, '__list_tools__', _ASK_CLAW_, 0
-        call [rbp+PARSE]
+        db _REQUEST_, '1024', _SYSTEM_, _FILE_
+        db _MARK_, _YOU_ARE_A_, 'helpful personal ', _ASSISTANT_, '.', _IF_BLANK_
+        db _MARK_, '\n---\n', _CONVERSATION_, _THE_SUMMARY_, _UNLESS_BLANK_
+        db _MARK_, _BREAK_, _ORDER_, 'system"', _STRING_, _UNLESS_BLANK_, '"'
+        db _MARK_, '__list_tools__', _ASK_CLAW_, _PARSE_, 0
+        lodsb
         cmp al, '['
         jne .history
-        call [rbp+ADVANCE]
+        call [rbp+PEEK]
         cmp al, ']'
         je .history
         call [rbp+EMIT]
         db ',"tools":', _OBJECT_, 0
 
 .history:
-        call [rbp+EMIT]
-        db _MESSAGES_, _LOAD_HISTORY_, 0
-        push 0                          ; under the lines, which come off the stack oldest first
         mov r14d, [rbp+WINDOW_LINES]
+        call [rbp+EMIT]
+        db _MESSAGES_, _ORDER_, 'window"', _NUMBER_, _LOAD_HISTORY_, 0
+        push 0                          ; under the lines, which come off the stack oldest first
         mov r15d, BATCH_MAX
 .older: sub r14d, 2
         jc .oldest
@@ -394,7 +406,7 @@ next_message:
         jc .oldest
         sub r15d, r10d
         jc .oldest
-        push r9
+        push r11
         push rbx
         jmp .older
 .newer: call [rbp+PUT_LINE]
@@ -402,17 +414,21 @@ next_message:
         pop rbx
         test ebx, ebx
         jnz .newer
-        pop rbx
-        call [rbp+MEMBER]
-        db 'context"'
         call [rbp+EMIT]
-        db _USER_, '"', _MARK_, _STRING_, '\n\n', _UNLESS_BLANK_, _MESSAGE_, 0
+        db _FROM_USER_, _ORDER_, 'blocks"', 0
+        cmp byte [rsi], '['
+        jne .text
+        call [rbp+EMIT]
+        db _VALUE_, '}', 0
+        jmp think
+.text:  call [rbp+EMIT]
+        db '"', _ORDER_, 'context"', _PARAGRAPH_, _MESSAGE_, 0
         ; falls through
 
 ; Asks the brain, and runs the tools that it calls, until it answers. The request only grows,
 ; so within a turn the model always sees the same prefix.
 think:  call ask_brain
-        cmp eax, 'tool'
+        cmp al, 't'                     ; tool_use
         jne save
         dec byte [rbp+ROUNDS]
         jns .round
@@ -420,7 +436,7 @@ think:  call ask_brain
         db 'Stopped at 25 tool rounds.', _FINISH_
 .round: mov ebx, [rbp+CONTENT]
         call [rbp+EMIT]
-        db ',', _ASSISTANT_, _OBJECT_, '},', _USER_, '[', 0
+        db ',', _FROM_MODEL_, _OBJECT_, '},', _FROM_USER_, '[', 0
         mov ecx, run_tool
         push rdi
         call [rbp+EACH_BLOCK]
@@ -435,37 +451,45 @@ think:  call ask_brain
 ; Makes the exchange durable, and only then replies.
 save:   lea edi, [rbp+OUT_AT]
         call [rbp+EMIT]
-        db LF, _MARK_, _USER_, '"', _MESSAGE_, LF, _ASSISTANT_, _ANSWER_JSON_, LF, 0
+        db LF, _MARK_, _ORDER_, 'store"', 0
+        push FROM_JSON
+        pop rdx
+        call [rbp+CONVERT_CONTENT]
+        jnz .lines
+        call [rbp+EMIT]
+        db _FROM_USER_, '"', _MESSAGE_, LF, _FROM_MODEL_, '"', _ANSWER_JSON_, LF, 0
         test dh, dh
         jz no_answer
-        mov r12d, history_name
+.lines: mov r12b, history_name - elf
         mov esi, r9d
         mov ecx, edi
         call append
+        mov r14d, [rbp+MAX_LINES]
         call [rbp+REPLY]
-        db _ANSWER_, _SEND_, _LOAD_HISTORY_, 0
+        db _ANSWER_, _SEND_, _ORDER_, 'keep"', _NUMBER_, _LOAD_HISTORY_, 0
         ; falls through
 
-; Once history is past HISTORY_MAX lines, moves all but HISTORY_KEEP of them into the summary
-; and the archive, a batch at a time. History is replaced last: a failure or a kill loses nothing.
+; Once history is past r14d lines, moves all but HISTORY_KEEP of them into the summary and the
+; archive, a batch at a time. History is replaced last: a failure or a kill loses nothing.
+; The order `keep` stands for both numbers.
 compact:
-        mov ecx, [rbp+MAX_LINES]
 .count: cmp esi, ebx
         je .done
         lodsb
         cmp al, LF
         jne .count
-        dec ecx
+        dec r14d
         jns .count
-.batch: call [rbp+EMIT]
-        db _REQUEST_, '2048,"system":"You are a memory compaction assistant. Summarize the '
-        db 'following conversation, preserving: key facts about the user, their preferences, '
-        db 'decisions made, ongoing projects, and important context. Be concise but complete. '
-        db 'Output only the summary, no preamble."', _MESSAGES_, _USER_
-        db '"EXISTING SUMMARY:\n', _SUMMARY_, '\n\nCONVERSATION TO SUMMARIZE:\n', _LOAD_HISTORY_, 0
+.batch: mov r14d, [rbp+KEEP_LINES]
+        call [rbp+EMIT]
+        db _REQUEST_, '2048', _SYSTEM_, _YOU_ARE_A_, 'memory compaction ', _ASSISTANT_
+        db '. Summarize the following conversation, preserving: key facts about the user, their '
+        db 'preferences, decisions made, ongoing projects, and important context. Be concise but '
+        db 'complete. Output only the summary, no preamble."', _MESSAGES_, _FROM_USER_
+        db '"EXISTING ', _THE_SUMMARY_, _BREAK_, _CONVERSATION_, 'TO SUMMARIZE:\n'
+        db _ORDER_, 'keep"', _NUMBER_, _LOAD_HISTORY_, 0
         push rbx                        ; for `stage`
         ; Walk back past the lines to keep, then on until the rest fits or is one exchange.
-        mov r14d, [rbp+KEEP_LINES]
         lea r15d, [rsi+BATCH_MAX]
         push 0                          ; where history is cut
 .older: push rbx
@@ -493,25 +517,25 @@ compact:
         lea edi, [rbp+OUT_AT]
         push FROM_JSON
         pop rdx
-        call [rbp+CONVERT_ANSWER]
+        call convert_answer
         jz .done
-        call [rbp+CHECK_SIZE]
+        call check_size
 
         pop rsi
         pop rcx
         push rsi
         call [rbp+STAGE]
-        mov r12d, summary_name
+        mov r12b, summary_name - elf
         lea esi, [rbp+OUT_AT]
         mov ecx, edi
         call [rbp+STAGE]
-        mov r12d, archive_name
+        mov r12b, archive_name - elf
         mov esi, [rbp+FILE_START]
         pop rcx
         call append
-        mov esi, summary_name
+        mov r12b, summary_name - elf
         call [rbp+COMMIT]
-        mov esi, history_name
+        mov r12b, history_name - elf
         call [rbp+COMMIT]
         jmp .batch
 
@@ -528,8 +552,15 @@ ask_brain:
         mov ebx, BRAIN
         call converse
         pop rdi
-        call [rbp+PARSE]
-        call [rbp+MEMBER]
+        call [rbp+EMIT]
+        db _PARSE_, _MARK_, _ORDER_, 'round"', _STRING_, 0
+        test dh, dh
+        jz .frame
+        call [rbp+EMIT]                 ; from here on, the new orders stand for the frame
+        db TAB, _OBJECT_, _HOOK_, _MEMBER_, 'again"', 0
+        cmp byte [rsi], 't'
+        je ask
+.frame: call [rbp+MEMBER]
         db 'error"'
         cmp al, '"'
         je .error
@@ -545,9 +576,7 @@ ask_brain:
         call [rbp+MEMBER]
         db 'stop_reason"'
         mov eax, [rsi+1]
-        cmp eax, 'max_'                 ; max_tokens
-        je .cut
-        cmp eax, 'mode'                 ; model_context_window_exceeded
+        cmp al, 'm'                     ; max_tokens, model_context_window_exceeded
         je .cut
         cmp eax, 'refu'                 ; refusal
         jne .done
@@ -557,20 +586,14 @@ ask_brain:
 
 ; If block ebx is a tool call, runs it and writes its tool_result and a comma.
 run_tool:
-        call [rbp+MEMBER_TYPE]
+        call [rbp+MEMBER]
+        db 'type"'
         cmp dword [rsi+6], 'use"'       ; of "tool_use"
         jne ask_brain.done
-        call [rbp+MEMBER]
-        db 'id"'
-        call [rbp+EMIT]
-        db '{"type":"tool_result","tool_use_id":"', _STRING_, _CONTENT_KEY_, _MARK_, 0
-        call [rbp+MEMBER]
-        db 'name"'
         call [rbp+EMIT]                 ; escaped, a name cannot hold a TAB or a second line
-        db _STRING_, TAB, 0
-        call [rbp+MEMBER]
-        db 'input"'
-        cmp al, '{'
+        db '{"type":"tool_result","tool_use_id":"', _MEMBER_, 'id"', _STRING_, _CONTENT_KEY_
+        db _MARK_, _MEMBER_, 'name"', _STRING_, TAB, _MEMBER_, 'input"', 0
+        cmp byte [rsi], '{'
         jne .refuse
         cmp word [r9], '__'
         je .refuse
@@ -581,27 +604,38 @@ run_tool:
         cmp byte [rsi], RICH
         je .rich
 .plain: call [rbp+EMIT]
-        db '"', _QUOTE_, '"},', 0
-        ret
+        db '"', _QUOTE_, '"},', _RETURN_
 .rich:  inc esi
         call [rbp+PARSE]
         call [rbp+MEMBER_CONTENT]
         jc .refuse
-        call put_value
-        call [rbp+MEMBER]
-        db 'is_error"'
-        cmp al, 't'
-        je .failed
         call [rbp+EMIT]
-        db '},', 0
-        ret
+        db _VALUE_, _MEMBER_, 'is_error"', 0
+        cmp byte [rsi], 't'
+        je .failed
+        jmp .close
 .refuse:
         mov edi, r9d
         call [rbp+EMIT]
         db '"Invalid call"', 0
 .failed:
         call [rbp+EMIT]
-        db ',"is_error":true},', 0
+        db ',"is_error":true', 0
+.close: call [rbp+EMIT]
+        db '},', _RETURN_
+
+; Sends the claw the line from the mark to rdi, and takes its answer as the orders.
+; A `reply` in them ends the turn.   out: ebx the orders   clobbers: edx, rsi
+hook:   mov ecx, HOOK
+        call ask_claw_into
+        inc esi                         ; past RICH
+        call [rbp+PARSE]
+        mov [rbp+ORDERS], ebx
+        call [rbp+MEMBER]
+        db 'reply"'
+        mov [rbp+CONTENT], esi
+        cmp al, '"'
+        je answer
         ret
 
 ; Sends the claw the line from the mark to rdi. See `converse`.
@@ -653,12 +687,18 @@ read_line:
         mov [rbx], esi
         mov [rdi], al
         cmp edi, r8d
-        adc edi, 0
+        jb .fits
+        mov dh, READ_AHEAD / 256        ; the line is lost anyway, so the rest is read in bulk
+.fits:  adc edi, 0
         cmp al, LF
         jne read_line
         ret
 
 ; ---------------------------------------------------------------- Replies and failures
+
+; Ends the turn, from any depth of the stack.
+finish: push next_message
+        ; falls through
 
 ; Sends the reply in OUTPUT. A turn has one: later ones, from `compact`, go to nobody.
 ; Before the first turn, it goes to stderr and ends the process.
@@ -666,12 +706,12 @@ send:   mov esi, [rbp+CUT_OFF]
         test esi, esi
         jz .whole
         call [rbp+EMIT]
-        db '\n\n[Cut off: ', _STRING_, ']', 0
+        db _BREAK_, '[Cut off: ', _STRING_, ']', 0
 .whole: mov ecx, [rbp+UNSAVED]
         jrcxz .saved
         mov r12d, ecx
         call [rbp+EMIT]
-        db '\n\n[Cannot write ', _NAME_, ']', 0
+        db _BREAK_, '[Cannot write ', _NAME_, ']', 0
 .saved: mov bl, TURN
         mov esi, edi
         mov edx, edi                    ; more than any pipe holds
@@ -725,10 +765,6 @@ no_answer:
         call [rbp+REPLY]
         db 'The model gave no answer.', _FINISH_
 
-; Ends the turn, from any depth of the stack.
-finish: call send
-        jmp next_message
-
 ; ---------------------------------------------------------------- Files
 
 ; Appends rsi to ecx, whole lines with an LF before them, to the file at r12, and syncs it.
@@ -752,9 +788,8 @@ append: push rsi
         dec esi                         ; end the torn line first
         jmp write_and_sync
 
-; Renames the staged file over the one named at esi.   clobbers: ebx, edx, rsi
-commit: mov r12d, esi
-        push rdi
+; Renames the staged file over the one at r12.   clobbers: ebx, edx, rsi
+commit: push rdi
         mov ecx, STAGED
         call [rbp+PUT_PATH]
         push rdi
@@ -765,7 +800,7 @@ commit: mov r12d, esi
         mov al, SYS_RENAME
         call sys_path
         js unsaved
-        mov r12d, nothing               ; the folder itself
+        mov r12b, no_name - elf         ; the folder itself
         xor esi, esi
         call [rbp+OPEN_FILE]
         jmp sync
@@ -823,20 +858,24 @@ sys:    push rdi
         test eax, eax
         ret
 
-; Writes r13/r12, the four letters or NULs in ecx, and a NUL.
+; Writes r13/r12, the four letters or NULs in ecx, and a NUL. The order `folder` goes between
+; the two.   clobbers: edx
 put_path:
+        push rcx
+        push rsi
         mov rax, r13
         call put_text
         call [rbp+EMIT]
-        db '/', _NAME_, 0
-        xchg eax, ecx
+        db '/', _ORDER_, 'folder"', _STRING_, _NAME_, 0
+        pop rsi
+        pop rax
         stosq
         ret
 
 ; Reads history.jsonl, or the file at r12, into INPUT. A missing file is an empty one.
 ; out: eax its size; rsi to ecx and ebx its bytes, less a byte-order mark, between LFs
 load_history:
-        mov r12d, history_name
+        mov r12b, history_name - elf
 load:   xor esi, esi
         call [rbp+OPEN_FILE]
         mov esi, INPUT
@@ -863,9 +902,9 @@ load:   xor esi, esi
 
 ; Steps back from ebx to a user's line and the assistant's line that answers it, passing over
 ; lines that are damaged, blank or without a partner.
-; out: ebx and r9d the lines, r10d their size in a request; CF if none   clobbers: edx, rsi
+; out: ebx and r11d the lines, r10d their size in a request; CF if none   clobbers: edx, rsi
 older_exchange:
-        xor r9d, r9d
+        xor r11d, r11d
 .line:  dec ebx
         cmp ebx, [rbp+FILE_START]
         jb .done
@@ -880,15 +919,16 @@ older_exchange:
         sub eax, edi
         cmp byte [rdi+9], 'u'           ; of {"role":"user
         je .user
-        mov r9d, ebx
+        mov r11d, ebx
         xchg eax, r10d
         jmp .line
-.user:  test r9d, r9d
+.user:  test r11d, r11d
         jz .line
         add r10d, eax
 .done:  ret
 
-; Writes the history line at ebx as a message with only a role and text, and a comma.
+; Writes the history line at ebx as a message with only a role and text, and a comma. The date
+; and the note of a user's line go ahead of its text.
 ; out: dh clear if the line is no such message   clobbers: dl, rsi
 put_line:
         push rbx
@@ -897,9 +937,8 @@ put_line:
 .find:  inc ecx
         cmp byte [rcx], LF
         jne .find
-        call [rbp+PARSE]
-        call [rbp+MEMBER]
-        db 'role"'
+        call [rbp+EMIT]
+        db _PARSE_, _MEMBER_, 'role"', 0
         xor edx, edx
         lodsd
         cmp eax, '"use'
@@ -907,10 +946,10 @@ put_line:
         cmp eax, '"ass'
         jne .done
         call [rbp+EMIT]
-        db _ASSISTANT_, 0
+        db _FROM_MODEL_, '"', 0
         jmp .text
 .user:  call [rbp+EMIT]
-        db _USER_, 0
+        db _FROM_USER_, '"', _MEMBER_, 'date"', _PARAGRAPH_, _MEMBER_, 'note"', _PARAGRAPH_, 0
 .text:  call [rbp+MEMBER_CONTENT]
         call [rbp+EMIT]
         db _CONTENT_JSON_, ',', 0
@@ -920,7 +959,7 @@ put_line:
 ; ---------------------------------------------------------------- Reading JSON
 
 ; Checks that rsi to ecx is one JSON value. The other JSON routines rely on that.
-; out: ebx and rsi the value, al its first byte; if it is none, `nothing`
+; out: ebx and rsi the value, al its first byte; if it is none, NOTHING
 parse:  push qword [rcx]
         mov byte [rcx], 0               ; for the time being: no value goes on past a NUL
         push rcx
@@ -932,14 +971,9 @@ parse:  push qword [rcx]
         jc .bad
         cmp esi, ecx
         je .good
-.bad:   mov ebx, nothing
+.bad:   lea ebx, [rbp+NOTHING]
 .good:  mov esi, ebx
         mov al, [rsi]
-        ret
-
-member_type:
-        call [rbp+MEMBER]
-        db 'type"'
         ret
 
 ; Finds the content of the object at ebx.   out: as `member`; CF unless it is a string or an array
@@ -954,14 +988,21 @@ member_content:
 .done:  ret
 
 ; Inline: finds a key, given with its closing quote, in the object at ebx.
-; out: rsi its value, al the value's first byte; `nothing` and 0 if absent
-member: pop r8
+; out: rsi its value, al the value's first byte; NOTHING and 0 if absent
+member: call find_member
+        ret
+
+; The same as placeholders: the key's address is the second word on the stack.
+find_order:
+        mov esi, [rbp+ORDERS]
+        jmp find_member.in
+find_member:
         mov esi, ebx
-        cmp byte [rsi], '{'
+.in:    cmp byte [rsi], '{'
         jne .absent
 .key:   call [rbp+ADVANCE]
+        mov ecx, [rsp+8]
         push rsi
-        mov ecx, r8d
 .letter:
         inc esi
         mov al, [rcx]
@@ -984,13 +1025,32 @@ member: pop r8
         cmp al, ','
         je .key
 .absent:
-        mov esi, nothing
-.done:  inc r8d
-        cmp byte [r8-1], '"'
-        jne .done
-        push r8
+        lea esi, [rbp+NOTHING]
+.done:  pop rcx
+        pop rax
+.skip:  inc eax
+        cmp byte [rax-1], '"'
+        jne .skip
+        push rax
         mov al, [rsi]
-        ret
+        jmp rcx
+
+; Reads the digits at rsi, if there are any, into r14d. It stops short of an overflow.
+number: mov al, [rsi]
+        sub al, '0'
+        cmp al, 9
+        ja .done
+        xor r14d, r14d
+.digit: movzx eax, byte [rsi]
+        sub al, '0'
+        cmp al, 9
+        ja .done
+        imul r14d, r14d, 10
+        jo .done
+        add r14d, eax
+        lodsb
+        jmp .digit
+.done:  ret
 
 ; Calls routine ecx with each element, in ebx, of the array at ebx.   clobbers: ebx, rsi
 each_block:
@@ -1015,9 +1075,13 @@ each_block:
 advance:
         inc esi
 peek:   mov al, [rsi]
+        cmp al, ' '
+        je advance
+        cmp al, CR
+        je advance
         cmp al, TAB
         jb .done
-        cmp al, ' '
+        cmp al, LF
         jbe advance
 .done:  ret
 
@@ -1217,7 +1281,8 @@ convert_content:
         mov ecx, .block
         call [rbp+EACH_BLOCK]
         jmp convert.done
-.block: call [rbp+MEMBER_TYPE]
+.block: call [rbp+MEMBER]
+        db 'type"'
         cmp dword [rsi+2], 'ext"'       ; of "text"
         jne convert.done
         call [rbp+MEMBER]
@@ -1255,7 +1320,7 @@ convert_string:
 
 ; Writes summary.md, or the file at r12, as JSON text.   clobbers: ebx
 put_summary:
-        mov r12d, summary_name
+        mov r12b, summary_name - elf
 put_file:
         call load
         cmp eax, TEXT_MAX
@@ -1386,7 +1451,14 @@ emit:   pop rax
         jz put_char.done
         push emit
         jns put_byte
-        jmp [rbp+rax*8+TABLE-0x80*8]
+        push qword [rbp+rax*8+TABLE-_BREAK_*8]
+        cmp al, _RETURN_
+        jb emit                         ; a phrase, as if it followed a call
+        ret                             ; to the routine
+
+return: pop rax
+        pop rax
+        ret
 
 mark:   mov r9d, edi
         ret
@@ -1395,6 +1467,12 @@ mark:   mov r9d, edi
 unless_blank:
         test dh, dh
         cmovz edi, r9d
+        ret
+
+; Takes back all since the mark, a default, if the last text was not blank.
+if_blank:
+        test dh, dh
+        cmovnz edi, r9d
         ret
 
 ; Writes the NUL-ended text at r12, or at rax.
@@ -1414,33 +1492,16 @@ put_text:
 put_request:
         lea edi, [rbp+OUT_AT]
         call [rbp+EMIT]
-        db '{"model":"claude-haiku-4-5-20251001","max_tokens":', 0
-        ret
-put_messages:
-        call [rbp+EMIT]
-        db ',"messages":[', 0
-        ret
-put_user:
-        call [rbp+EMIT]
-        db '{"role":"user', _CONTENT_KEY_, 0
-        ret
-put_assistant:
-        call [rbp+EMIT]
-        db '{"role":"assistant', 0
-put_content_key:
-        call [rbp+EMIT]
-        db '","content":', 0
-        ret
+        db '{"model":"', _ORDER_, 'model"', _STRING_
+        db _MARK_, 'claude-haiku-4-5-20251001', _IF_BLANK_, '","max_tokens":', _RETURN_
 
-; Writes the answer, or the content at rsi, as one string, and closes the object.
+; Writes the answer, or the content at rsi, into an open string, and closes the object.
 put_answer_json:
         mov esi, [rbp+CONTENT]
 put_content_json:
-        mov al, '"'
-        call [rbp+PUT_BYTE]
         push FROM_JSON | TO_JSON
         pop rdx
-        call convert_content
+        call [rbp+CONVERT_CONTENT]
         jmp put_message.close
 
 ; Writes the owner's message into an open string, and closes the object.
@@ -1448,8 +1509,23 @@ put_message:
         mov dl, FROM_WIRE | TO_JSON
         call [rbp+CONVERT_MESSAGE]
 .close: call [rbp+EMIT]
-        db '"}', 0
-        ret
+        db '"}', _RETURN_
+
+; ---------------------------------------------------------------- Phrases
+
+; Templates that several others need. One without a _RETURN_ runs on into the next.
+paragraph:      db _MARK_, _STRING_, _BREAK_, _UNLESS_BLANK_, _RETURN_  ; the string at rsi, if any
+break:          db '\n\n', _RETURN_
+system:         db ',"system":"', _RETURN_
+you_are_a:      db 'You are a ', _RETURN_
+assistant:      db 'assistant', _RETURN_
+conversation:   db 'CONVERSATION ', _RETURN_
+the_summary:    db 'SUMMARY:\n', _SUMMARY_, _RETURN_
+messages:       db ',"messages":[', _RETURN_
+role:           db '{"role":"', _RETURN_
+from_user:      db _ROLE_, 'user', _CONTENT_KEY_, _RETURN_
+from_model:     db _ROLE_, _ASSISTANT_
+content_key:    db '","content":', _RETURN_
 
 ; ---------------------------------------------------------------- Settings
 
@@ -1486,11 +1562,7 @@ next_name:
         jnz .skip
         ret
 
-; ---------------------------------------------------------------- Tables
-
-; The wire knows the first three escapes. "/" is only ever read.
-escape_letters: db '\nt"rbf/'
-escape_values:  db '\', LF, TAB, '"', CR, 8, 12, '/'
+; ---------------------------------------------------------------- The sandbox
 
 ; The seccomp filter. A row is an opcode with the rows to skip if true and if false, then a value.
 BPF_LOAD        equ 0x20
@@ -1511,10 +1583,4 @@ filter: dd BPF_LOAD, 4                                  ; the architecture
         dd BPF_RETURN, 0x80000000                       ; kill the process
         dd BPF_RETURN, 0x7FFF0000                       ; allow
 
-STAGED          equ '.tmp'
-soul_name:      db 'soul.md', 0
-summary_name:   db 'summary.md', 0
-history_name:   db 'history.jsonl', 0
-archive_name:   db 'archive.jsonl', 0
-the_message:    db 'Message', 0
 elf_end:

@@ -31,6 +31,7 @@ export function bareCore({ env = {}, files = {}, wrap = [], dir = folder() } = {
     claw: () => "result",
     tools: "[]",
     hook: () => rich({}),
+    round: (frame) => rich(frame),
     send: (name, bytes) => writeFileSync(fd[name], bytes),
     file: (name) => read(memory, name),
     reply: async () => fromWire((await core.replies.next()).replace(/^[^\t]*\t/, "")),
@@ -56,6 +57,7 @@ export function bareCore({ env = {}, files = {}, wrap = [], dir = folder() } = {
     const [name, input] = strict.decode(line).split("\t");
     if (name === "__list_tools__") return respond("claw_out", core.tools);
     if (name === "__turn__") return respond("claw_out", await core.hook(JSON.parse(input)));
+    if (name === "__round__") return respond("claw_out", await core.round(JSON.parse(input || "null")));
     core.calls.push([name, JSON.parse(input)]);
     await respond("claw_out", await core.claw(name, JSON.parse(input)));
   });

@@ -17,6 +17,7 @@ const pieces = [...'{}[]",:\\ \t-+.eE0159utfn', "\\u", "\\ud83d", "true", "null"
 const bytes = [0, 1, 10, 11, 13, 0x1e, 0x80, 0xbf, 0xc0, 0xe0, 0xed, 0xf0, 0xf4, 0xf8, 0xff].map((byte) => [byte]);
 const editsOf = (...inserts) =>
   fc.array(fc.tuple(fc.nat(), fc.nat(2), fc.constantFrom("", ...inserts)), { maxLength: 3 });
+const ORDERS = ["system", "context", "model", "window", "keep", "store", "blocks"];
 const edits = editsOf(...pieces, ...bytes);
 
 function mangle(source, changes) {
@@ -94,6 +95,26 @@ const PROPERTIES = {
       core.claw = () => frame(4, plain ? said : rich({ content: [{ type: "text", text: said }], is_error: true }));
       core.send("interact_in", Buffer.concat([Buffer.from("c\t"), frame(5, toWire(said)), Buffer.from(".\n")]));
       assert.match(await core.replies.next(), /^c\t./su);
+      assert.equal(await core.settle(), "Empty message.");
+    },
+  ],
+  "any orders get one reply": [
+    { PLANCKCLAW_EXTENSIONS: "1" },
+    fc.tuple(text, json, fc.nat(12), fc.subarray(ORDERS), fc.array(edits, { minLength: 3, maxLength: 3 })),
+    async (core, [said, value, count, odd, changes]) => {
+      const sound = { system: said, context: said, model: said, window: count, keep: count, store: exchanges(1) };
+      const orders = { round: "__round__", ...sound, ...Object.fromEntries(odd.map((key) => [key, value])) };
+      // The name of the round hook is left whole: with another, the call would be a tool's.
+      const frame = (i, extra) => {
+        const { round, ...rest } = { ...orders, ...extra };
+        const start = Buffer.from(`\x1e{"round":"${round}","_":0`);
+        return Buffer.concat([start, mangleFrame(`,${JSON.stringify(rest).slice(1)}`, changes[i])]);
+      };
+      const rounds = [frame(1, { again: true }), frame(2, answer(said))];
+      core.hook = () => frame(0);
+      core.round = (response) => rounds.shift() ?? rich(response);
+      core.send("interact_in", "c\tgo\n");
+      assert.match(await core.replies.next(), /^c\t/);
       assert.equal(await core.settle(), "Empty message.");
     },
   ],
