@@ -19,6 +19,8 @@ declare namespace Claw {
     post(channel: string, text: string): void;
     /** Tells the owner something, past the model. For use while a tool, a command or the turn hook runs. */
     say(text: string): void;
+    /** Calls any claw's tool, as the model would: the `call` hooks see it first. A failure is a result, not a throw. */
+    call(name: string, input: object): Promise<Result>;
     /** Starts a program in a process group that cannot outlive the claw. `kill` ends the whole group. */
     spawn(command: string[], options?: SpawnOptions): Child;
     /** Runs a program to its end, and returns its output, capped. Throws, with the output, if it fails. */
@@ -48,13 +50,99 @@ declare namespace Claw {
   /** `rest` is what follows `!name`. The result is the reply. */
   type Commands = Record<string, { help: string; run(rest: string, context: Context): string | Promise<string> }>;
 
-  /** `reply` ends the turn without the model; `system` joins the system prompt; `context` goes ahead of the message. */
-  type Turn = { reply?: string; system?: string; context?: string };
+  type Result = { text: string; images: Block[]; outcome: "ok" | "error" | "refused" };
+  type Call = { name: string; input: unknown };
+
+  /** What shapes a request. Once given, each holds for the rest of the turn. */
+  interface Orders {
+    /** The model to ask, in place of PLANCKCLAW_MODEL. */
+    model?: string;
+    /** How many of the newest lines of history go into the prompt. */
+    window?: number;
+    /** The size at which a tool's result is cut, if that is below the usual 64 KiB. */
+    resultBytes?: number;
+    /** Once the exchange is stored, all but this many lines of history are summarized and archived. */
+    keep?: number;
+  }
+
+  /** What the turn hook may return. */
+  interface Turn extends Orders {
+    /** Answers the message without the model. Nothing is stored. */
+    reply?: string;
+    /** Refuses to ask the model, and says why. Another claw's `reply` comes first. */
+    stop?: string;
+    /** Joins the system prompt. It should seldom change, since a change spoils the provider's cache. */
+    system?: string;
+    /** Goes ahead of this message, and is never stored. */
+    context?: string;
+    /** Goes ahead of this message now and in every later prompt. It is stored beside the message, not in it. */
+    note?: string;
+    /** Images that go with this message, and are never stored. */
+    blocks?: Block[];
+    /** Who wrote the message, if not the owner. */
+    source?: "job";
+  }
+
+  /** Why the model is asked. */
+  type Purpose = "chat" | "job" | "summary";
+
+  /** A frame from the brain: a Messages response, or a failure with the provider's HTTP status if there was one. */
+  interface Response {
+    content?: { type: string; text?: string; id?: string; name?: string; input?: unknown }[];
+    stop_reason?: string;
+    model?: string;
+    usage?: Partial<Record<`${"input" | "output" | "cache_read_input" | "cache_creation_input"}_tokens`, number>>;
+    error?: string;
+    message?: string;
+    status?: number;
+  }
+
+  /** One request to the model. Each claw sees it as the claws before it left it, and returns what it wants changed. */
+  interface Round extends Orders {
+    readonly purpose: Purpose;
+    /** Whether the response asks for tools, so that the turn goes on. */
+    readonly callsTools: boolean;
+    /** The size of the history line that will hold the owner's message. */
+    readonly messageBytes: number;
+    response: Response;
+    /** As in `Turn`: both end the turn, and store nothing. */
+    reply?: string;
+    stop?: string;
+    /** Starts the turn again, with the orders as they now stand. No tool call is run a second time. */
+    again?: boolean;
+    /** A line for the owner, below the next reply that is shown. It is never stored. */
+    footer?: string;
+  }
+
+  /** Only "answered" is stored in history. "replied" is a claw's own reply, and "silent" is NO_REPLY. */
+  type Outcome = "answered" | "replied" | "silent" | "command" | "failed" | "refused" | "stopped";
+  /** `input` is all of the prompt; `cached` and `written` are the parts of it read from and written to the cache. */
+  type Tokens = { input: number; cached: number; written: number; output: number };
+
+  type Event =
+    | { type: "start"; channel: string; source: "chat" | "job"; text: string; context?: string }
+    | { type: "call"; name: string; input: unknown; outcome: Result["outcome"]; result: string; ms: number }
+    | { type: "model"; purpose: Purpose; model: string; tokens: Tokens; error?: string; ms: number }
+    | { type: "end"; outcome: Outcome; reply: string; ms: number };
+
+  type Maybe<T> = T | undefined | Promise<T | undefined>;
+
+  interface Hooks {
+    /** Runs after each frame of the brain, failures and summaries included. */
+    round?(round: Round, context: Context): Maybe<Partial<Round>>;
+    /** Sees each tool call first. With `refuse`, the tool is not run, and the model is given that text as an error. */
+    call?(call: Call, context: Context): Maybe<{ refuse?: string }>;
+    /** Is told all that happens in a turn, as it happens. */
+    event?(event: Event, context: Context): unknown;
+    /** A line for `!status`. */
+    status?(_: undefined, context: Context): Maybe<string>;
+  }
 
   interface Module {
     tools?: Tool[] | ((context: Context) => Tool[] | Promise<Tool[]>);
     commands?: Commands;
-    turn?(text: string, context: Context): Turn | undefined | Promise<Turn | undefined>;
+    turn?(text: string, context: Context): Maybe<Turn>;
+    hooks?: Hooks;
     start?(context: Context): unknown;
   }
 }

@@ -18,12 +18,21 @@ const TIMEOUT_MS = 280_000;
 const BACKOFF_MS = 500;
 const WAIT_MAX_MS = 60_000;
 const TRIES = 3;
+const BYTES_PER_TOKEN = 4;
+const EXTENDED = process.env.PLANCKCLAW_EXTENSIONS === "1";
 const STOP_REASONS: Record<string, string> = { length: "max_tokens", content_filter: "refusal" };
 
 type Request = Anthropic.MessageCreateParamsNonStreaming;
 type Block = Anthropic.ContentBlockParam;
-type Reply = { type: "message"; role: "assistant"; content: Block[]; stop_reason: string };
-type Failure = { error: "timeout" | "fatal"; message: string; waitMs?: number };
+type Reply = {
+  type: "message";
+  role: "assistant";
+  content: Block[];
+  stop_reason: string;
+  model?: string;
+  usage?: object;
+};
+type Failure = { error: "timeout" | "fatal"; message: string; status?: number; waitMs?: number };
 type Call = { id?: string; function?: { name?: string; arguments?: unknown }; extra_content?: unknown };
 type Fault = { error?: string | { message?: string; code?: string | number } };
 type Choice = Fault & {
@@ -90,6 +99,22 @@ function toMessages({ role, content }: Anthropic.MessageParam): OpenAI.ChatCompl
   return messages;
 }
 
+/** A claw insists on a model by writing "!" ahead of its name. */
+const modelFor = ({ model }: Request): string | undefined => (model?.startsWith("!") ? model.slice(1) : MODEL);
+
+/** Here the prompt's count includes what was cached. If a server counts nothing, a cap still needs an estimate. */
+function usageOf(usage: OpenAI.CompletionUsage | undefined, body: string, choice: Choice): object {
+  const estimate = (text: string): number => Math.ceil(Buffer.byteLength(text) / BYTES_PER_TOKEN);
+  const cached = usage?.prompt_tokens_details?.cached_tokens ?? 0;
+  const written = usage?.prompt_tokens_details?.cache_write_tokens ?? 0;
+  return {
+    input_tokens: (usage?.prompt_tokens ?? estimate(body)) - cached - written,
+    cache_read_input_tokens: cached,
+    cache_creation_input_tokens: written,
+    output_tokens: usage?.completion_tokens ?? estimate(JSON.stringify(choice.message)),
+  };
+}
+
 export function toChat(request: Request): object {
   const system = textOf(request.system).replaceAll("\r\n", "\n");
   const limit = Number(process.env.PLANCKCLAW_MAX_TOKENS) || 4096;
@@ -98,7 +123,7 @@ export function toChat(request: Request): object {
     function: { name, description, parameters: { properties: {}, ...input_schema } },
   }));
   return {
-    model: MODEL,
+    model: modelFor(request),
     // A summary that is cut off is thrown away, so a low limit must not apply to it.
     [limitField]: system.startsWith("You are a memory compaction") ? Math.max(limit, request.max_tokens) : limit,
     messages: [...(system ? [{ role: "system", content: system }] : []), ...request.messages.flatMap(toMessages)],
@@ -141,10 +166,10 @@ function retryAfterMs(headers: Headers): number | undefined {
   return [...waits, Date.parse(after) - Date.now()].find((ms) => ms >= 0);
 }
 
-function advice(status: number, detail: string): string {
+function advice(status: number, detail: string, model?: string): string {
   if (status === 401 || /api.key/i.test(detail)) return "The provider rejected the key: check OPENAI_API_KEY";
   if (status === 402 || /quota|credit/i.test(detail)) return "The provider's account is out of credit or at its limit";
-  if (status === 404) return `The provider has no model ${MODEL}: check PLANCKCLAW_MODEL and OPENAI_BASE_URL`;
+  if (status === 404) return `The provider has no model ${model}: check PLANCKCLAW_MODEL and OPENAI_BASE_URL`;
   if (status === 413 || /context.length/i.test(detail))
     return "The prompt is too long: lower HISTORY_WINDOW, or send !new";
   if (status === 429) return "The provider's rate limit was reached";
@@ -161,10 +186,20 @@ async function post(request: Request): Promise<Reply | Failure> {
       signal: AbortSignal.timeout(TIMEOUT_MS),
     });
     // Gemini wraps its errors in an array, and OpenRouter sends some with status 200.
-    const [result] = [await response.json().catch(() => undefined)].flat() as (Fault & { choices?: Choice[] })[];
+    const [result] = [await response.json().catch(() => undefined)].flat() as (Fault & {
+      choices?: Choice[];
+      model?: string;
+      usage?: OpenAI.CompletionUsage;
+    })[];
     const choice = result?.choices?.[0];
     const fault = result?.error ?? choice?.error;
-    if (response.ok && !fault && choice?.message) return fromChoice(choice);
+    if (response.ok && !fault && choice?.message) {
+      return {
+        ...fromChoice(choice),
+        model: result?.model || modelFor(request),
+        usage: usageOf(result?.usage, body, choice),
+      };
+    }
     if (response.ok && !fault)
       return { error: "timeout", message: "The answer was no chat completion: check OPENAI_BASE_URL." };
 
@@ -176,7 +211,8 @@ async function post(request: Request): Promise<Reply | Failure> {
     const busy = ([408, 409, 429].includes(status) || status >= 500) && code !== "insufficient_quota";
     return {
       error: busy || otherField || code === "tool_use_failed" ? "timeout" : "fatal",
-      message: `${advice(status, detail)} (${status}: ${detail}).`,
+      message: `${advice(status, detail, modelFor(request))} (${status}: ${detail}).`,
+      status: EXTENDED ? status : undefined,
       waitMs: retryAfterMs(response.headers),
     };
   } catch (error) {
@@ -201,9 +237,9 @@ async function answer(frame: string): Promise<Reply | Failure> {
         failures = 0;
         return result;
       }
-      const { error, message, waitMs = BACKOFF_MS * 2 ** (tries - 1) * (1 - Math.random() / 4) } = result;
+      const { error, message, status, waitMs = BACKOFF_MS * 2 ** (tries - 1) * (1 - Math.random() / 4) } = result;
       if (error === "fatal" || tries === TRIES || waitMs > WAIT_MAX_MS)
-        return { error: ++failures < TRIES ? error : "fatal", message };
+        return { error: ++failures < TRIES ? error : "fatal", message, status };
       await Bun.sleep(waitMs);
     }
   } catch (error) {

@@ -18,11 +18,14 @@ const BACKOFF_MS = 500;
 const WAIT_MAX_MS = 60_000;
 const TRIES = 3;
 const PAUSES_MAX = 5;
+const EXTENDED = process.env.PLANCKCLAW_EXTENSIONS === "1";
+/** No model caches a prompt of under 512 tokens. */
+const CACHE_MIN_BYTES = 2048;
 const CACHE = { type: "ephemeral" } as const;
 
 type Request = Anthropic.MessageCreateParamsNonStreaming;
 type Content = Anthropic.MessageParam["content"];
-type Failure = { error: "timeout" | "fatal"; message: string; waitMs?: number };
+type Failure = { error: "timeout" | "fatal"; message: string; status?: number; waitMs?: number };
 
 const mask = (text: string): string => (KEY ? text.replaceAll(KEY, "[secret]") : text);
 
@@ -38,6 +41,22 @@ function withoutBlanks(content: Content): Content {
   return kept.length ? kept : "(blank)";
 }
 
+/** A claw insists on a model by writing "!" ahead of its name. */
+function modelFor({ model }: Request): string {
+  return model?.startsWith("!") ? model.slice(1) : process.env.PLANCKCLAW_MODEL || model;
+}
+
+// The next turn's prompt begins like this one up to the last stored message, but not beyond: the new message is
+// stored without its context. A cache entry is written only at a mark, so that is where the mark must be.
+function markHistory({ messages }: Request): void {
+  const isToolResult = ({ content }: Anthropic.MessageParam): boolean =>
+    Array.isArray(content) && content.some((block) => block.type === "tool_result");
+  const newMessage = messages.findLastIndex((message) => message.role === "user" && !isToolResult(message));
+  const lastStored = messages[newMessage - 1];
+  if (typeof lastStored?.content !== "string") return;
+  lastStored.content = [{ type: "text", text: lastStored.content, cache_control: CACHE }];
+}
+
 export function prepare(request: Request): Request {
   const { system } = request;
   const limit = Number(process.env.PLANCKCLAW_MAX_TOKENS) || 4096;
@@ -45,7 +64,7 @@ export function prepare(request: Request): Request {
   const compacting = typeof system === "string" && system.startsWith("You are a memory compaction");
   const prepared: Request = {
     ...request,
-    model: process.env.PLANCKCLAW_MODEL || request.model,
+    model: modelFor(request),
     max_tokens: compacting ? Math.max(limit, request.max_tokens) : limit,
     messages: request.messages.map(
       (message) => ({ ...message, content: withoutBlanks(message.content) }) as typeof message,
@@ -56,7 +75,8 @@ export function prepare(request: Request): Request {
       ? [{ type: "text", text: system.replaceAll("\r\n", "\n"), cache_control: CACHE }]
       : undefined;
   }
-  // History slides with each message, so caching it pays only within a loop of tool calls.
+  if (JSON.stringify(request).length >= CACHE_MIN_BYTES) markHistory(prepared);
+  // Within a loop of tool calls, the next request begins with all of this one.
   if (!prepared.system || Array.isArray(request.messages.at(-1)?.content)) prepared.cache_control = CACHE;
   return prepared;
 }
@@ -102,7 +122,12 @@ async function post(request: Request): Promise<Anthropic.Message | Failure> {
     const told = headers.get("x-should-retry");
     const passing = told ? told === "true" : [408, 409, 429].includes(status) || status >= 500;
     const message = `${advice(status, detail, request.model)} (${status}: ${detail}).`;
-    return { error: passing ? "timeout" : "fatal", message, waitMs: retryAfterMs(headers) };
+    return {
+      error: passing ? "timeout" : "fatal",
+      message,
+      status: EXTENDED ? status : undefined,
+      waitMs: retryAfterMs(headers),
+    };
   } catch (error) {
     return { error: "timeout", message: `Cannot reach Anthropic (${mask((error as Error).message)}).` };
   }
@@ -112,10 +137,10 @@ async function persist(request: Request): Promise<Anthropic.Message | Failure> {
   for (let tries = 1; ; tries++) {
     const result = await post(request);
     if ("content" in result) return result;
-    const { error, message, waitMs = BACKOFF_MS * 2 ** (tries - 1) * (1 - Math.random() / 4) } = result;
-    if (error === "fatal" || tries === TRIES) return { error, message };
+    const { error, message, status, waitMs = BACKOFF_MS * 2 ** (tries - 1) * (1 - Math.random() / 4) } = result;
+    if (error === "fatal" || tries === TRIES) return { error, message, status };
     if (waitMs > WAIT_MAX_MS)
-      return { error, message: `${message} Try again in ${Math.ceil(waitMs / 60_000)} minutes.` };
+      return { error, status, message: `${message} Try again in ${Math.ceil(waitMs / 60_000)} minutes.` };
     await Bun.sleep(waitMs);
   }
 }
@@ -131,12 +156,18 @@ async function answer(frame: string): Promise<Anthropic.Message | Failure> {
     return { error: "fatal", message: `That was no Messages request (${(error as Error).message}).` };
   }
   const said: Anthropic.ContentBlock[] = [];
+  const usage: Record<string, number> = {};
   for (let pauses = 0; ; pauses++) {
     const result = await persist(request);
     if (!("content" in result)) return ++failures < TRIES ? result : { ...result, error: "fatal" };
     failures = 0;
     said.push(...result.content);
-    if (result.stop_reason !== "pause_turn" || pauses === PAUSES_MAX) return { ...result, content: said };
+    for (const [key, count] of Object.entries(result.usage ?? {})) {
+      if (typeof count === "number") usage[key] = (usage[key] ?? 0) + count;
+    }
+    if (result.stop_reason !== "pause_turn" || pauses === PAUSES_MAX) {
+      return { ...result, content: said, usage: { ...result.usage, ...usage } };
+    }
     request.messages.push({ role: "assistant", content: withoutBlanks(result.content) });
   }
 }

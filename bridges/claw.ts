@@ -1,5 +1,5 @@
 #!/usr/bin/env bun
-// The claw bridge: finds the tools, runs them, and answers the turn hook.
+// The claw bridge: finds the claws, hosts them, and calls their tools and hooks for the core.
 //
 //   bun claw.ts [CALLS RESULTS]     without paths: stdin and stdout
 //
@@ -7,6 +7,7 @@
 // A bundled claw runs in this process. An owner's TypeScript claw gets a process of its own (this file again,
 // with --host), and an executable one for each call, so a claw that fails costs only itself.
 // Settings: CLAWS_DIR, PLANCKCLAW_CLAWS, PLANCKCLAW_DIR, PLANCKCLAW_FIFO_DIR, PLANCKCLAW_EXTENSIONS, TZ.
+// The launcher adds PLANCKCLAW_ROOT, by which a copy of this file finds the bundled claws and their packages.
 
 import { isUtf8 } from "node:buffer";
 import * as fs from "node:fs";
@@ -15,34 +16,717 @@ import { basename, dirname, join, parse, resolve } from "node:path";
 const TOOL_MS = 60_000;
 const HOOK_MS = 5000;
 const TEXT_MAX_BYTES = 64 * 1024;
-const FLOOD_BYTES = 8 << 20;
+const FLOOD_BYTES = 8 * 1024 * 1024;
 const POST_MAX = 1000;
+const RESTARTS_MAX = 12;
+const FRAMES_PER_COLLECTION = 1000;
+
 const EXTENDED = process.env.PLANCKCLAW_EXTENSIONS === "1";
 const DIR = resolve(process.env.PLANCKCLAW_DIR || "memory");
-const OWN = resolve(process.env.CLAWS_DIR || "claws");
-const BUNDLED = fs.existsSync(join(import.meta.dir, "../agent.asm")) ? join(import.meta.dir, "../claws") : undefined;
+const ROOT = process.env.PLANCKCLAW_ROOT || dirname(import.meta.dir);
+const OWN_DIR = resolve(process.env.CLAWS_DIR || "claws");
+const BUNDLED_DIR = fs.existsSync(join(ROOT, "agent.asm")) ? join(ROOT, "claws") : undefined;
+/** On unless switched off. Their round hooks run in this order. */
+const DEFAULT_CLAWS = ["memory", "journal", "model", "answer", "history", "usage"];
 const SECRETS = /^(ANTHROPIC_(API_KEY|AUTH_TOKEN)|OPENAI_API_KEY|(DISCORD|TELEGRAM)_BOT_TOKEN|BRAVE_API_KEY)$/;
 const ENV = Object.fromEntries(
   Object.entries({ ...process.env, TZ: process.env.TZ }).filter(([name]) => !SECRETS.test(name)),
 );
 
-type Definition = Omit<Claw.Tool, "run">;
-type Ask = { op: "load" | "tools" | "turn" | "run" | "command"; name?: string; input?: unknown };
-type Loaded = { help: Record<string, string>; hooked: boolean };
-/** A claw, wherever it runs. `stamp` is its file's; without one, it is started afresh at the next message. */
-type Host = Partial<Loaded> & { stamp?: string; ask(ask: Ask): Promise<unknown>; stop(): void };
+/** Opens a frame that is one line of JSON. */
+const RICH = "\x1e";
+/** Has the core hold back a line that a chat bridge is still writing, and take ours first. */
+const HOLD_MARK = Buffer.from([0xff, 0x1a, 0x0a]);
+const NO_REPLY = "NO_REPLY";
 
-const hosts = new Map<string, Host>();
-const logged = new Set<string>();
-/** By file, and by the step that failed. */
-const problems = new Map<string, Record<string, string | undefined>>();
-let tools = new Map<string, { host: Host; definition: Definition }>();
-let channel = "cli";
-
+const log = (line: string): void => console.error(`claw: ${line}`);
 const reason = (error: unknown): string => (error as Error)?.message || String(error);
-const isScript = (file: string): boolean => /\.[cm]?[jt]s$/.test(file);
 
-// ---------------------------------------------------------------- What a claw is given
+// ---------------------------------------------------------------- The core's requests
+
+async function serveCore(from?: string, to?: string): Promise<void> {
+  const output = to ? openFifo(to, "a") : 1;
+  let frames = 0;
+  await loadClaw(builtIn);
+  await scanClaws();
+  for await (const line of readLines(from ? openFifo(from, "r") : 0)) {
+    if (!line.trim()) continue;
+    const frame = await answer(line.trim());
+    if (process.env.PLANCKCLAW_DEBUG === "1") console.error(`claw < ${line}\nclaw > ${frame}`);
+    fs.writeFileSync(output, `${frame}\n\n`);
+    frames += 1;
+    if (frames % FRAMES_PER_COLLECTION === 0) Bun.gc(true); // Left alone, the heap doubles between full collections.
+  }
+  for (const claw of claws.values()) claw.host.stop();
+  process.exit();
+}
+
+async function answer(line: string): Promise<string> {
+  const [name = ""] = line.split("\t", 1);
+  const input = line.slice(name.length + 1);
+  if (name === "__turn__") return ordersFrom("turn", () => beginTurn(JSON.parse(input)));
+  if (name === "__round__") return ordersFrom("round", () => finishRound(input));
+  if (name === "__list_tools__" || name === "list_tools") {
+    if (!turn) await scanClaws(); // A turn has just done so.
+    return JSON.stringify(await listTools());
+  }
+
+  const { text, images, outcome } = await callWithJson(name, input);
+  const failed = outcome !== "ok";
+  // A plain frame ends at its first blank line.
+  if (!EXTENDED) return (failed ? "Error: " : "") + text.replace(/\n\s*\n/g, "\n").replace(/^\n|\n$/g, "");
+  const content = images.length ? [{ type: "text", text }, ...images] : text;
+  return RICH + JSON.stringify({ content, is_error: failed });
+}
+
+/** Whatever goes wrong in a hook, the core gets a frame. */
+async function ordersFrom(step: string, hook: () => Promise<object>): Promise<string> {
+  const orders = await Promise.try(hook).catch((error) => report(builtIn, step, error));
+  return RICH + JSON.stringify(orders ?? {});
+}
+
+// ---------------------------------------------------------------- A turn
+
+/** The turn at hand. Once it has ended, the model is only asked for summaries. */
+type Turn = {
+  text: string;
+  date: string;
+  source: "chat" | "job";
+  /** What the claws' turn hooks gave. */
+  given: Pick<Claw.Turn, "system" | "context" | "note" | "blocks">;
+  orders: Claw.Orders;
+  calls: (Claw.Call & Claw.Result)[];
+  /** The calls made before the turn started again, until the model repeats them. */
+  earlierCalls: Turn["calls"];
+  restarts: number;
+  startedAt: number;
+  askedAt: number;
+  ended: boolean;
+};
+
+let turn: Turn | undefined;
+let channel = "cli";
+const footers = new Set<string>();
+
+/** Answers `__turn__`: with a command's or a claw's reply, else with the orders for the first request. */
+async function beginTurn(message: { channel?: string; text?: string }): Promise<object> {
+  const text = String(message.text ?? "");
+  const now = Date.now();
+  const current: Turn = {
+    text,
+    date: localDate(),
+    source: "chat",
+    given: {},
+    orders: {},
+    calls: [],
+    earlierCalls: [],
+    restarts: 0,
+    startedAt: now,
+    askedAt: now,
+    ended: false,
+  };
+  turn = current;
+  channel = String(message.channel ?? "cli").replace(/#.*/s, "");
+  await scanClaws();
+
+  const command = findCommand(text);
+  if (command) {
+    await announce({ type: "start", channel, source: "chat", text });
+    return endUnstored(current, "command", await command());
+  }
+
+  const answers = await askAll("turn", text);
+  const texts = (key: keyof Claw.Turn): string[] => answers.flatMap((one) => (one[key] ? cut(String(one[key])) : []));
+  const blocks = answers.flatMap((one) => (Array.isArray(one.blocks) ? one.blocks : []));
+  const context = texts("context").join("\n");
+  current.given = { system: texts("system").join("\n\n"), context, note: texts("note").join("\n"), blocks };
+  current.orders = Object.assign({}, ...answers.map(ordersIn));
+  if (texts("source").includes("job")) current.source = "job";
+  await announce({ type: "start", channel, source: current.source, text, context });
+
+  const [reply] = texts("reply");
+  const [stop] = texts("stop");
+  if (reply) return endUnstored(current, "replied", reply);
+  if (stop) return endUnstored(current, "stopped", stop);
+  return requestOrders(current);
+}
+
+/** Answers `__round__`: shows the brain's frame to the claws, and tells the core how to go on. */
+async function finishRound(frame: string): Promise<object> {
+  const current = turn;
+  if (!current) throw new Error("A round came before any turn.");
+  const purpose = current.ended ? "summary" : current.source;
+  const received = parseResponse(frame);
+  await announce(modelEvent(current, purpose, received));
+
+  const round = await passRound(current, purpose, received);
+  const { response, reply, stop } = round;
+  current.orders = ordersIn(round);
+  current.askedAt = Date.now();
+  const goOn = { ...coreOrders(current), content: response.content, stop_reason: response.stop_reason };
+  if (purpose === "summary") return reply || stop ? { reply: NO_REPLY } : goOn;
+  if (reply) return endUnstored(current, "replied", reply);
+  if (stop) return endUnstored(current, "stopped", stop);
+  if (round.again && current.restarts < RESTARTS_MAX) return startAgain(current);
+  if (!response.content) return endUnstored(current, "failed", failureText(response));
+  if (callsTools(response)) return goOn;
+  return endWithAnswer(current, response);
+}
+
+async function passRound(current: Turn, purpose: Claw.Purpose, response: Claw.Response): Promise<Claw.Round> {
+  const messageBytes = Buffer.byteLength(messageLine(current));
+  let round: Claw.Round = { ...current.orders, purpose, response, callsTools: callsTools(response), messageBytes };
+  for (const claw of clawsWith("round")) {
+    const { footer, ...changes } = (await askClaw(claw, "round", round)) ?? {};
+    if (footer) footers.add(footer);
+    round = { ...round, ...changes, callsTools: callsTools(changes.response ?? round.response) };
+  }
+  return round;
+}
+
+// A turn starts again when it needs a smaller prompt or another model. The core then builds the request anew,
+// without the calls made so far. The model is told of them, and one that it repeats gets the result on record:
+// otherwise a second try could send a second email.
+function startAgain(current: Turn): object {
+  current.restarts += 1;
+  current.earlierCalls = [...current.calls];
+  const made = current.calls.map(({ name, input, outcome }) => `${name} ${JSON.stringify(input)}: ${outcome}`);
+  const heading = "You began this turn already, with the calls below. Repeat one only to see its result again.";
+  const begun = made.length ? cut([heading, ...made].join("\n"), current.orders.resultBytes) : "";
+  return { ...requestOrders(current, begun), again: true };
+}
+
+async function endWithAnswer(current: Turn, response: Claw.Response): Promise<object> {
+  const { stop_reason: why = "" } = response;
+  const said = textOf(response);
+  const cutOff = /^(max_tokens|model_context_window_exceeded|refusal)$/.test(why) ? `\n\n[Cut off: ${why}]` : "";
+  const noAnswer = `The model gave no answer.${cutOff}`;
+  if (why === "refusal") return endUnstored(current, "refused", noAnswer);
+  if (!said.trim()) return endUnstored(current, "failed", noAnswer);
+  const answerLine = JSON.stringify({ role: "assistant", content: said.toWellFormed(), date: localDate() });
+  const store = `${messageLine(current)}\n${answerLine}\n`;
+  return { ...coreOrders(current), store, content: await endTurn(current, "answered", said + cutOff) };
+}
+
+async function endUnstored(current: Turn, outcome: Claw.Outcome, reply: string): Promise<object> {
+  const acted = current.calls.filter((call) => call.outcome !== "refused").map((call) => call.name);
+  if (reply === NO_REPLY) return { reply: await endTurn(current, "silent", reply) };
+  if (outcome === "command" || outcome === "replied" || !acted.length) {
+    return { reply: await endTurn(current, outcome, reply) };
+  }
+  const counted = [...Map.groupBy(acted, String)].map(([name, all]) => name + (all[1] ? ` (${all.length} times)` : ""));
+  return { reply: await endTurn(current, outcome, `${reply}\n\nThese tools had already run: ${counted.join(", ")}.`) };
+}
+
+/** Tells the claws, and returns the reply with the footers that were waiting for it. */
+async function endTurn(current: Turn, outcome: Claw.Outcome, reply: string): Promise<string> {
+  current.ended = true;
+  await announce({ type: "end", outcome, reply, ms: Date.now() - current.startedAt });
+  if (reply.trim() === NO_REPLY) return reply;
+  const shown = [reply, ...footers].join("\n\n");
+  footers.clear();
+  return shown;
+}
+
+// ---------------------------------------------------------------- Orders and frames
+
+function ordersIn({ model, window, resultBytes, keep }: Claw.Orders): Claw.Orders {
+  return Object.fromEntries(Object.entries({ model, window, resultBytes, keep }).filter(([, v]) => v !== undefined));
+}
+
+/** The core forgets an order that is not repeated. A brain prefers PLANCKCLAW_MODEL to a name without a "!". */
+function coreOrders({ orders: { model, window, keep } }: Turn): object {
+  const insisted = model && process.env.PLANCKCLAW_MODEL ? `!${model}` : model;
+  return { round: "__round__", model: insisted, window, keep };
+}
+
+function requestOrders(current: Turn, extra = ""): object {
+  const { system, context, note, blocks = [] } = current.given;
+  const ahead = asContext([`Now: ${localTime()}`, context, note, extra]);
+  const message = [...blocks, { type: "text", text: `${ahead}\n\n${current.text}` }];
+  current.askedAt = Date.now();
+  return { ...coreOrders(current), system, context: ahead, blocks: blocks.length ? message : undefined };
+}
+
+/** Sets text apart from the owner's words, in a way that the text itself cannot end. */
+function asContext(parts: (string | undefined)[]): string {
+  return `<context>\n${parts.filter(Boolean).join("\n").replaceAll("</context", "<\\/context")}\n</context>`;
+}
+
+function messageLine({ text, date, given: { note } }: Turn): string {
+  return JSON.stringify({ role: "user", content: text, date, note: note ? asContext([note]) : undefined });
+}
+
+/** Gives every frame the form of a response or of a failure, and logs what is wrong with one that has neither. */
+function parseResponse(frame: string): Claw.Response {
+  const value = JSON.parse(frame || "null"); // The core sends nothing for a frame that is not JSON.
+  if (typeof value?.error === "string") return { ...value, content: undefined };
+  if (typeof value?.content === "string") return { ...value, content: [{ type: "text", text: value.content }] };
+  if (Array.isArray(value?.content)) return { ...value, content: value.content.filter(Boolean) };
+  const fault = frame ? `has neither a "content" array nor an "error" string: ${frame.slice(0, 200)}` : "is not JSON";
+  log(`The brain's frame ${fault}`);
+  return { error: "fatal", message: "The brain bridge sent a frame of the wrong shape. The log says how." };
+}
+
+const callsTools = ({ content, stop_reason }: Claw.Response): boolean =>
+  stop_reason === "tool_use" && Boolean(content?.some((block) => block.type === "tool_use"));
+
+const textOf = ({ content = [] }: Claw.Response): string =>
+  content.map((block) => (block.type === "text" ? (block.text ?? "") : "")).join("");
+
+const failureText = ({ message = "" }: Claw.Response): string => `I'm temporarily unavailable. ${message}`.trim();
+
+function modelEvent(current: Turn, purpose: Claw.Purpose, response: Claw.Response): Claw.Event {
+  const { usage, error, message } = response;
+  const count = (tokens: unknown): number => Math.max(0, Number(tokens) || 0);
+  const cached = count(usage?.cache_read_input_tokens);
+  const written = count(usage?.cache_creation_input_tokens);
+  const input = count(usage?.input_tokens) + cached + written;
+  return {
+    type: "model",
+    purpose,
+    model: String(response.model || current.orders.model || process.env.PLANCKCLAW_MODEL || "the default model"),
+    tokens: { input, cached, written, output: count(usage?.output_tokens) },
+    error: error && (message || error),
+    ms: Date.now() - current.askedAt,
+  };
+}
+
+// ---------------------------------------------------------------- Commands and tool calls
+
+type Definition = Omit<Claw.Tool, "run">;
+
+let tools = new Map<string, { claw: Loaded; definition: Definition }>();
+
+/** The work that a message asks for, if it is a command. "!important news" is no command; "!nope" is a wrong one. */
+function findCommand(text: string): (() => Promise<string>) | undefined {
+  const [, word, rest = ""] = text.trim().match(/^!([A-Za-z][\w-]*)(?:\s+(.*))?$/s) ?? [];
+  if (!word) return;
+  const name = word.toLowerCase();
+  const claw = commandOwners().get(name);
+  if (!claw) return rest ? undefined : async () => `There is no command !${word}. Try !help.`;
+  return async () => {
+    const work = withTimeout(TOOL_MS, claw.host.command(name, rest), () => stopClaw(claw));
+    const reply = await work.catch((error) => `Error: ${reason(error)}`);
+    return cut(String(reply || "Done."));
+  };
+}
+
+/** A name belongs to the first claw that has it, except that an owner's claw takes it from a bundled one. */
+const mayTake = (claw: Loaded, holder?: Loaded): boolean => !holder || (claw.owners && !holder.owners);
+
+function commandOwners(): Map<string, Loaded> {
+  const owners = new Map<string, Loaded>();
+  for (const claw of claws.values()) {
+    for (const name of Object.keys(claw.offers?.help ?? {}))
+      if (mayTake(claw, owners.get(name))) owners.set(name, claw);
+  }
+  return owners;
+}
+
+async function listTools(): Promise<Definition[]> {
+  const ready = [...claws.values()].filter((claw) => claw.offers);
+  const lists = await Promise.all(ready.map((claw) => guarded(claw, "tools", claw.host.tools())));
+  const found: typeof tools = new Map();
+  for (const [i, claw] of ready.entries()) {
+    for (const tool of lists[i] ?? []) {
+      const { name, description = "", input_schema = { type: "object", properties: {} } } = tool;
+      const definition = { name, description: String(description), input_schema };
+      const taken = mayTake(claw, found.get(name)?.claw) ? undefined : `The tool name ${name} is taken.`;
+      const fault = toolFault(definition, tool.runnable) ?? taken;
+      if (fault) report(claw, "tools", fault);
+      else found.set(name, { claw, definition });
+    }
+  }
+  tools = found;
+  return [...tools.values()].map((tool) => tool.definition);
+}
+
+/** Why a tool cannot be offered. The API refuses a whole request for one bad definition. */
+function toolFault({ name, description, input_schema: schema }: Definition, runnable: boolean): string | undefined {
+  if (typeof name !== "string" || !/^(?!__|list_tools$)[\w-]{1,64}$/.test(name)) {
+    return `The tool name ${JSON.stringify(name)} must be 1 to 64 letters, digits, _ or -, and not start with __.`;
+  }
+  const plainObject = schema?.type === "object" && !schema.oneOf && !schema.anyOf && !schema.allOf;
+  const fault = plainObject ? schemaFault(schema) : 'be of type "object"';
+  if (fault) return `The input_schema of ${name} must ${fault}.`;
+  if (JSON.stringify([description, schema]).length > TEXT_MAX_BYTES) return `The definition of ${name} is over 64 KiB.`;
+  if (!runnable) return `The tool ${name} has no run function.`;
+}
+
+const JSON_TYPE = /^(object|array|string|number|integer|boolean|null)$/;
+
+function schemaFault(schema: Claw.Schema): string | undefined {
+  if (typeof schema === "boolean") return;
+  if (!schema || typeof schema !== "object" || Array.isArray(schema.properties))
+    return "hold schemas as its properties";
+  if (![schema.type ?? []].flat().every((type) => JSON_TYPE.test(type))) return "use JSON's types";
+  if (!Array.isArray(schema.required ?? [])) return "list `required` in an array";
+  const parts = [...Object.values(schema.properties ?? {}), ...[schema.items ?? []].flat()];
+  return parts.map(schemaFault).find(Boolean);
+}
+
+async function callWithJson(name: string, json: string): Promise<Claw.Result> {
+  try {
+    return await call(name, JSON.parse(json.trim() || "{}"));
+  } catch (error) {
+    return { text: reason(error), images: [], outcome: "error" };
+  }
+}
+
+/** Runs a tool, unless this turn has run that very call before it started again, and keeps it on record. */
+async function call(name: string, input: unknown): Promise<Claw.Result> {
+  const current = turn?.ended ? undefined : turn;
+  const shorten = (result: Claw.Result): Claw.Result => ({
+    ...result,
+    text: cut(result.text, current?.orders.resultBytes),
+  });
+  const earlier = current?.earlierCalls ?? [];
+  const index = earlier.findIndex((made) => made.name === name && Bun.deepEquals(made.input, input));
+  const [repeated] = index < 0 ? [] : earlier.splice(index, 1);
+  if (repeated) return shorten(repeated);
+
+  const startedAt = Date.now();
+  const failure = (error: unknown): Claw.Result => ({ text: reason(error), images: [], outcome: "error" });
+  const result = shorten(await runTool(name, structuredClone(input)).catch(failure));
+  if (current) {
+    current.calls.push({ name, input, ...result });
+    current.askedAt = Date.now();
+    const { outcome, text } = result;
+    await announce({ type: "call", name, input, outcome, result: text, ms: Date.now() - startedAt });
+  }
+  return result;
+}
+
+async function runTool(name: string, input: unknown): Promise<Claw.Result> {
+  if (!tools.get(name)?.claw.stamp) await scanClaws().then(listTools);
+  for (const claw of clawsWith("call")) {
+    const { refuse } = (await askClaw(claw, "call", { name, input })) ?? {};
+    if (refuse) return { text: String(refuse), images: [], outcome: "refused" };
+  }
+  const tool = tools.get(name);
+  if (!tool) throw new Error(`Unknown tool ${JSON.stringify(name)}. There are: ${[...tools.keys()].join(", ")}.`);
+  checkInput(input, tool.definition.input_schema ?? {});
+  return resultOf(await withTimeout(TOOL_MS, tool.claw.host.run(name, input), () => stopClaw(tool.claw)));
+}
+
+/** Throws unless `value` has the schema's types, enums and required keys. A null for an optional key is dropped. */
+function checkInput(value: unknown, schema: Claw.Schema, path = "The input"): void {
+  const actual = jsonTypeOf(value);
+  const types = [schema.type ?? actual].flat();
+  if (!types.includes(actual) && !(types.includes("integer") && Number.isInteger(value))) {
+    throw new Error(`${path} must be of type ${types.join(" or ")}, not ${actual}.`);
+  }
+  if (Array.isArray(schema.enum) && typeof value !== "object" && !schema.enum.includes(value)) {
+    throw new Error(`${path} must be one of ${schema.enum.join(", ")}.`);
+  }
+  if (Array.isArray(value)) for (const item of value) checkInput(item, schema.items ?? {}, `Each item of ${path}`);
+  if (actual !== "object") return;
+  const object = value as Record<string, unknown>;
+  for (const key of schema.required ?? []) if (object[key] === undefined) throw new Error(`${key} is required.`);
+  for (const [key, part] of Object.entries(schema.properties ?? {})) {
+    if (object[key] === null && typeof part.type === "string" && !schema.required?.includes(key)) delete object[key];
+    if (Object.hasOwn(object, key)) checkInput(object[key], part, key);
+  }
+}
+
+function jsonTypeOf(value: unknown): string {
+  if (value === null) return "null";
+  return Array.isArray(value) ? "array" : typeof value;
+}
+
+/** A tool returns text, a list of blocks, or any JSON value. */
+function resultOf(value: unknown): Claw.Result {
+  const isBlock = (item: Claw.Block): boolean =>
+    item?.type === "image" ? typeof item.source?.data === "string" : item?.type === "text";
+  const asText = (): string => (typeof value === "object" && value ? JSON.stringify(value) : String(value ?? ""));
+  const hasBlocks = Array.isArray(value) && value.length > 0 && value.every(isBlock);
+  const blocks: Claw.Block[] = hasBlocks ? value : [{ type: "text", text: asText() }];
+  const images = blocks.filter((block) => block.type === "image");
+  if (JSON.stringify(images).length > FLOOD_BYTES) throw new Error("The images are over 8 MiB.");
+  const text = blocks.flatMap((block) => (block.type === "text" ? block.text : [])).join("\n");
+  const standIn = images.length ? "(image)" : "(no output)";
+  return { text: text.trim() ? text : standIn, images, outcome: "ok" };
+}
+
+/** Cuts text between two characters, and says that it did. */
+function cut(text: string, wantedBytes = TEXT_MAX_BYTES): string {
+  const maxBytes = Math.min(wantedBytes, TEXT_MAX_BYTES);
+  if (Buffer.byteLength(text) <= maxBytes) return text.toWellFormed();
+  const note = `\n[Cut off: the rest is over the limit of ${Math.ceil(maxBytes / 1024)} KiB.]`;
+  const head = Buffer.from(text.slice(0, maxBytes)).subarray(0, Math.max(0, maxBytes - note.length));
+  return new TextDecoder().decode(head, { stream: true }) + note;
+}
+
+// ---------------------------------------------------------------- Finding claws, and asking them
+
+type AllHooks = Required<Claw.Hooks & Pick<Claw.Module, "turn">>;
+type HookName = keyof AllHooks;
+type HookArgument<N extends HookName> = Parameters<AllHooks[N]>[0];
+type HookAnswer<N extends HookName> = Awaited<ReturnType<AllHooks[N]>>;
+type Offers = { help: Record<string, string>; hooks: HookName[] };
+
+type Loaded = {
+  file: string;
+  owners: boolean;
+  host: Host;
+  /** Its file's, when it was loaded. Without one, it is loaded afresh at the next message. */
+  stamp?: string;
+  /** Absent while it loads, and if it failed to. */
+  offers?: Offers;
+  /** For `!status`, by the step that failed. */
+  problems: Map<string, string>;
+};
+
+const claws = new Map<string, Loaded>();
+const logged = new Set<string>();
+
+/** The files of the claws that are on, and whether each is the owner's. An owner's file replaces one of its name. */
+function clawFiles(): Map<string, boolean> {
+  const isDefault = (name: string): boolean => DEFAULT_CLAWS.includes(name.replace(/\.ts$/, ""));
+  const isClaw = (name: string): boolean =>
+    !/^[.#]|(~|\.(d\.ts|md|bak|orig))$/.test(name) && !(OWN_DIR === BUNDLED_DIR && isDefault(name));
+  const hasOwn = fs.statSync(OWN_DIR, { throwIfNoEntry: false })?.isDirectory();
+  const own = hasOwn ? fs.readdirSync(OWN_DIR).sort().filter(isClaw) : [];
+  const named = [...DEFAULT_CLAWS, ...(process.env.PLANCKCLAW_CLAWS ?? "").split(/[\s,]+/)];
+
+  const files = new Map<string, boolean>();
+  for (const name of named) {
+    if (!BUNDLED_DIR || !/^\w/.test(name) || named.includes(`-${name}`) || own.includes(`${name}.ts`)) continue;
+    files.set(join(BUNDLED_DIR, isDefault(name) ? "" : "optional", `${name}.ts`), false);
+  }
+  for (const name of own) files.set(join(OWN_DIR, name), true);
+  return files;
+}
+
+function stampOf(file: string): string | undefined {
+  const stats = fs.statSync(file, { throwIfNoEntry: false });
+  return stats?.isFile() ? `${stats.ino}-${stats.size}-${stats.ctimeMs}` : undefined;
+}
+
+/** Stops the claws whose files have changed or gone, and loads those that are new. */
+async function scanClaws(): Promise<void> {
+  const before = new Map(claws);
+  const loading: Promise<void>[] = [];
+  claws.clear();
+  claws.set(builtIn.file, builtIn);
+  for (const [file, owners] of clawFiles()) {
+    try {
+      const stamp = stampOf(file);
+      if (!stamp) continue;
+      const known = before.get(file);
+      if (known?.stamp === stamp) {
+        claws.set(file, known);
+        continue;
+      }
+      const claw: Loaded = { file, owners, stamp, host: hostFor(file, stamp, owners), problems: new Map() };
+      claws.set(file, claw);
+      loading.push(loadClaw(claw));
+      builtIn.problems.delete(file);
+    } catch (error) {
+      report(builtIn, file, `${basename(file)}: ${reason(error)}`);
+    }
+  }
+  for (const [file, claw] of before) if (claws.get(file) !== claw) claw.host.stop();
+  await Promise.all(loading);
+}
+
+/** A claw that is slow to load, perhaps while Bun installs its imports, holds up no message: it joins when ready. */
+async function loadClaw(claw: Loaded): Promise<void> {
+  const loaded = claw.host.load().then((offers) => {
+    claw.offers = offers;
+    claw.problems.delete("load");
+    claw.host.exited?.then(() => stopClaw(claw));
+  });
+  withTimeout(HOOK_MS + TOOL_MS, loaded, () => claw.host.stop()).catch(() => {});
+  await withTimeout(HOOK_MS, loaded).catch((error) => report(claw, "load", error));
+}
+
+/** Stops a claw that hung or died, so that it is loaded afresh when it is next needed. */
+function stopClaw(claw: Loaded): void {
+  if (claw === builtIn || !claw.offers) return;
+  claw.stamp = undefined;
+  claw.host.stop();
+}
+
+const clawsWith = (hook: HookName): Loaded[] => [...claws.values()].filter((claw) => claw.offers?.hooks.includes(hook));
+
+function askClaw<N extends HookName>(
+  claw: Loaded,
+  hook: N,
+  argument: HookArgument<N>,
+): Promise<HookAnswer<N> | undefined> {
+  return guarded(claw, hook, claw.host.hook(hook, argument));
+}
+
+/** Asks the claws side by side, and returns the answers of those that gave one. */
+async function askAll<N extends HookName>(hook: N, argument: HookArgument<N>): Promise<NonNullable<HookAnswer<N>>[]> {
+  const answers = await Promise.all(clawsWith(hook).map((claw) => askClaw(claw, hook, argument)));
+  return answers.filter(Boolean) as NonNullable<HookAnswer<N>>[];
+}
+
+const announce = (event: Claw.Event): Promise<unknown> => askAll("event", event);
+
+/** A step that fails gives nothing. An owner's claw that holds up a message is left out until it is edited. */
+function guarded<T>(claw: Loaded, step: string, work: Promise<T>): Promise<T | undefined> {
+  const leaveOut = (): void => {
+    if (!claw.owners) return;
+    claw.offers = undefined;
+    claw.host.stop();
+  };
+  claw.problems.delete(step);
+  return withTimeout(HOOK_MS, work, leaveOut).catch((error) => report(claw, step, error));
+}
+
+/** Notes how a step failed, for `!status`, and logs it the first time. */
+function report(claw: Loaded, step: string, error: unknown): undefined {
+  const problem = `${basename(claw.file)}: ${reason(error).slice(0, 300)}`;
+  if (!logged.has(problem)) log(problem);
+  logged.add(problem);
+  claw.problems.set(step, problem);
+}
+
+function withTimeout<T>(ms: number, work: Promise<T>, giveUp?: () => void): Promise<T> {
+  return new Promise((done, fail) => {
+    const timer = setTimeout(() => {
+      fail(new Error(`It timed out after ${ms / 1000} s.`));
+      giveUp?.();
+    }, ms);
+    work.then(done, fail).finally(() => clearTimeout(timer));
+  });
+}
+
+// ---------------------------------------------------------------- Where a claw runs
+
+/** A claw, wherever it runs. All that goes in and out is JSON, so that it can cross to another process. */
+interface Host {
+  load(): Promise<Offers>;
+  tools(): Promise<(Definition & { runnable: boolean })[]>;
+  run(name: string, input: unknown): Promise<unknown>;
+  command(name: string, rest: string): Promise<unknown>;
+  hook<N extends HookName>(name: N, argument: HookArgument<N>): Promise<HookAnswer<N>>;
+  stop(): void;
+  /** Settles if it has a process, and that ends. */
+  exited?: Promise<unknown>;
+}
+
+function hostFor(file: string, stamp: string, owners: boolean): Host {
+  if (!owners) return localHost(() => import(`${file}?${stamp}`), call);
+  if (/\.[cm]?[jt]s$/.test(file) && !/^#TOOLS:/m.test(read(file))) return childHost(file);
+  return localHost(async () => ({ tools: await headerTools(file) }), call);
+}
+
+/** The tools that an executable declares in its #TOOLS: lines. */
+async function headerTools(file: string): Promise<Claw.Tool[]> {
+  const headers = (await Bun.file(file).slice(0, TEXT_MAX_BYTES).text()).match(/^#TOOLS:.*/gm) ?? [];
+  if (headers.length && !Bun.which(file)) throw new Error("It is not executable: run chmod +x on it.");
+  if (!headers.length && Bun.which(file)) throw new Error("It has no #TOOLS: line.");
+  return headers
+    .flatMap((header) => JSON.parse(header.slice("#TOOLS:".length)))
+    .map((tool) => ({ ...tool, run: (input: object) => exec([file, tool.name, JSON.stringify(input)]) }));
+}
+
+function localHost(load: () => Promise<Claw.Module>, call: Claw.Context["call"]): Host {
+  const life = new AbortController();
+  const helpers = { dir: DIR, signal: life.signal, read, write, post, say, call, spawn, exec };
+  const context = (): Claw.Context => ({ ...helpers, channel });
+  let module: Claw.Module = {};
+  let hooks: Partial<AllHooks> = {};
+  let listed: Claw.Tool[] = [];
+  return {
+    async load() {
+      module = await load();
+      if (!(module.tools || module.commands || module.turn || module.hooks || module.start)) {
+        throw new Error("It exports no tools, commands, turn, hooks or start.");
+      }
+      hooks = { ...module.hooks, turn: module.turn };
+      Promise.try(() => module.start?.(context())).catch((error) => log(reason(error)));
+      const help = Object.entries(module.commands ?? {}).map(([word, command]) => [word, command.help]);
+      const names = (Object.keys(hooks) as HookName[]).filter((name) => hooks[name]);
+      return { help: Object.fromEntries(help), hooks: names };
+    },
+    async tools() {
+      listed = typeof module.tools === "function" ? await module.tools(context()) : (module.tools ?? []);
+      return listed.map((tool) => ({ ...tool, runnable: typeof tool?.run === "function" }));
+    },
+    run: async (name, input) => listed.find((tool) => tool?.name === name)?.run(input as never, context()),
+    command: async (name, rest) => module.commands?.[name]?.run(rest, context()),
+    hook: async (name, argument) => hooks[name]?.(argument as never, context()) as never,
+    stop: () => life.abort(),
+  };
+}
+
+function childHost(file: string): Host {
+  const link = connect({ call }, (message) => child.send(message));
+  const child = Bun.spawn([process.execPath, "--no-env-file", import.meta.path, "--host", file], {
+    env: ENV,
+    stdio: ["ignore", 2, 2],
+    ipc: link.receive,
+  });
+  return {
+    load: () => link.request("load"),
+    tools: () => link.request("tools"),
+    run: (name, input) => link.request("run", name, input),
+    command: (name, rest) => link.request("command", name, rest),
+    hook: (name, argument) => link.request("hook", name, argument),
+    stop: () => child.kill("SIGKILL"),
+    exited: child.exited.then((code) => link.close(new Error(`The claw's process ended with ${code}.`))),
+  };
+}
+
+/** The other end of `childHost`. */
+function serveParent(file: string): void {
+  const host = localHost(
+    () => import(file),
+    (name, input) => link.request("call", name, input),
+  );
+  const link: Link = connect(host, (message) => process.send?.(message));
+  process.on("disconnect", () => process.exit());
+  process.on("message", (message: Message) => {
+    channel = message.channel ?? channel;
+    link.receive(message);
+  });
+}
+
+type Message = { id: number; method?: string; args?: unknown[]; channel?: string; result?: unknown; error?: string };
+type Link = {
+  request<T>(method: string, ...args: unknown[]): Promise<T>;
+  receive(message: Message): void;
+  close(why: Error): void;
+};
+
+/** Lets two processes call each other's methods. A message with a `method` is a request; any other answers one. */
+function connect(methods: object, send: (message: Message) => void): Link {
+  const waiting = new Map<number, PromiseWithResolvers<never>>();
+  let lastId = 0;
+  let closed: Error | undefined;
+  return {
+    async request(method, ...args) {
+      if (closed) throw closed;
+      lastId += 1;
+      const id = lastId;
+      const answered = Promise.withResolvers<never>();
+      waiting.set(id, answered);
+      send({ id, method, args, channel });
+      return answered.promise.finally(() => waiting.delete(id));
+    },
+    receive({ id, method, args = [], result, error }) {
+      if (error) waiting.get(id)?.reject(new Error(error));
+      else if (!method) waiting.get(id)?.resolve(result as never);
+      else {
+        Promise.try(() => Reflect.get(methods, method)(...args))
+          .then((value) => send({ id, result: JSON.parse(JSON.stringify(value) ?? "null") }))
+          .catch((failure) => send({ id, error: reason(failure) }));
+      }
+    },
+    close(why) {
+      closed = why;
+      for (const answered of waiting.values()) answered.reject(why);
+    },
+  };
+}
+
+// ---------------------------------------------------------------- What a claw is given: files and the chat
 
 /** Decodes UTF-8, UTF-16 or Windows-1252, with any line ends. A file may mix the first and the last. */
 function decode(bytes: Buffer): string {
@@ -63,12 +747,14 @@ function decode(bytes: Buffer): string {
 }
 
 function read(path: string): string {
-  return fs.existsSync(resolve(DIR, path)) ? decode(fs.readFileSync(resolve(DIR, path))) : "";
+  const file = resolve(DIR, path);
+  return fs.existsSync(file) ? decode(fs.readFileSync(file)) : "";
 }
 
 function write(path: string, data: string | Uint8Array): void {
-  const old = fs.statSync(resolve(DIR, path), { throwIfNoEntry: false });
-  const target = old ? fs.realpathSync(resolve(DIR, path)) : resolve(DIR, path);
+  const file = resolve(DIR, path);
+  const old = fs.statSync(file, { throwIfNoEntry: false });
+  const target = old ? fs.realpathSync(file) : file;
   const staged = join(dirname(target), `.${crypto.randomUUID()}.tmp`);
   fs.mkdirSync(dirname(target), { recursive: true, mode: 0o700 });
   try {
@@ -79,34 +765,56 @@ function write(path: string, data: string | Uint8Array): void {
   }
 }
 
+function post(to: string, text: string): void {
+  if (/^\s*!/.test(text) || text.length > POST_MAX) {
+    throw new Error(`A post has at most ${POST_MAX} characters, and no leading "!".`);
+  }
+  writeFifo("interact_in", to, text, HOLD_MARK);
+}
+
+function say(text: string): void {
+  writeFifo("interact_out", channel, text);
+}
+
 /** One write, which the kernel keeps whole up to 4 KiB. It throws if nobody is reading. */
-function tell(fifo: string, mark: number[], to: string, text: string): void {
-  const escaped = text.replaceAll("\\", "\\\\").replaceAll("\n", "\\n").replaceAll("\t", "\\t");
-  const path = join(process.env.PLANCKCLAW_FIFO_DIR || "/tmp/planckclaw", fifo);
+function writeFifo(name: string, to: string, text: string, mark = Buffer.alloc(0)): void {
   if (!EXTENDED || /[\t\n]/.test(to)) throw new Error(`Cannot reach the channel ${JSON.stringify(to)}.`);
+  const escaped = text.replaceAll("\\", "\\\\").replaceAll("\n", "\\n").replaceAll("\t", "\\t");
+  const path = join(process.env.PLANCKCLAW_FIFO_DIR || "/tmp/planckclaw", name);
   const fd = fs.openSync(path, fs.constants.O_WRONLY | fs.constants.O_NONBLOCK);
   try {
-    fs.writeFileSync(fd, Buffer.concat([Buffer.from(mark), Buffer.from(`${to}\t${escaped}\n`)]));
+    fs.writeFileSync(fd, Buffer.concat([mark, Buffer.from(`${to}\t${escaped}\n`)]));
   } finally {
     fs.closeSync(fd);
   }
 }
 
-function post(to: string, text: string): void {
-  if (/^\s*!/.test(text) || text.length > POST_MAX)
-    throw new Error(`A post has at most ${POST_MAX} characters, and no leading "!".`);
-  tell("interact_in", [0xff, 0x1a, 0x0a], to, text); // The mark holds back a line that a bridge is still writing.
+// ---------------------------------------------------------------- What a claw is given: programs
+
+// A program must not outlive this process, even if that is killed with SIGKILL. So a shell starts it in a process
+// group of its own, and leaves a watchdog there that reads descriptor 3. We hold the other end; when it closes,
+// for whatever reason, the watchdog kills the group. The shell reads none of the program's arguments.
+const WATCHDOG = '( (read _ <&3; kill -9 0) >&- 2>&- & ); exec "$@" 3<&-';
+const PROGRAM_ENV: Claw.SpawnOptions["env"] = { ...ENV, BUN_BE_BUN: undefined };
+
+function shellArguments([program = "", ...args]: string[], { cwd, env = PROGRAM_ENV }: Claw.SpawnOptions): string[] {
+  const path = Bun.which(program, { PATH: env?.PATH, cwd });
+  if (!path) throw new Error(`There is no executable ${JSON.stringify(program)}.`);
+  return ["-c", WATCHDOG, "claw", path, ...args];
 }
 
-function spawn(
-  [program = "", ...args]: string[],
-  { cwd, env = { ...ENV, BUN_BE_BUN: undefined } }: Claw.SpawnOptions = {},
-): Claw.Child {
-  const path = Bun.which(program, { PATH: env.PATH, cwd });
-  if (!path) throw new Error(`There is no executable ${JSON.stringify(program)}.`);
-  // The shell reads none of the arguments. It leaves a watchdog, which ends the group when this process goes.
-  const guard = '( (read _ <&3; kill -9 0) >&- 2>&- & ); exec "$@" 3<&-';
-  const child = Bun.spawn(["/bin/sh", "-c", guard, "claw", path, ...args], {
+function killGroup(pid?: number): void {
+  try {
+    if (pid) process.kill(-pid, "SIGKILL");
+  } catch {
+    // Nobody is left in it.
+  }
+}
+
+/** For a program that is talked to. A claw is promised Bun's own streams, at once, so this does without execa. */
+function spawn(command: string[], options: Claw.SpawnOptions = {}): Claw.Child {
+  const { cwd, env = PROGRAM_ENV } = options;
+  const child = Bun.spawn(["/bin/sh", ...shellArguments(command, options)], {
     cwd,
     env,
     detached: true,
@@ -116,308 +824,58 @@ function spawn(
   const kill = (): void => {
     if (!alive) return;
     alive = false;
-    try {
-      process.kill(-child.pid, "SIGKILL");
-    } catch {
-      // Nobody is left in it.
-    }
+    killGroup(child.pid);
     fs.closeSync(child.stdio[3] as number);
   };
   return { stdin: child.stdin, stdout: child.stdout, stderr: child.stderr, exited: child.exited.finally(kill), kill };
 }
 
 async function exec(command: string[], options: Claw.SpawnOptions = {}): Promise<string> {
-  const { timeoutMs = TOOL_MS } = options;
-  const child = spawn(command, options);
-  let flooded = false;
-  const kept: [Uint8Array[], Uint8Array[]] = [[], []];
-  const collect = async (stream: ReadableStream<Uint8Array>, i: number): Promise<void> => {
-    let size = 0;
-    for await (const chunk of stream) {
-      if (size <= TEXT_MAX_BYTES) kept[i]?.push(chunk);
-      size += chunk.length;
-      flooded ||= size > FLOOD_BYTES;
-      if (flooded) return child.kill();
-    }
-  };
-  child.stdin.end();
-  const ended = Promise.all([child.exited, ...[child.stdout, child.stderr].map(collect)]);
-  const failure = await within(timeoutMs, ended).then(
-    ([code]) => code && !flooded && `It exited with ${code}.`,
-    reason,
-  );
-  child.kill();
-  const output = kept
-    .map((chunks) => Buffer.concat(chunks).toString().trimEnd())
-    .filter(Boolean)
-    .join("\n");
-  if (failure) throw new Error(`${failure}\n${output}`.trim());
-  return flooded ? `[It was stopped for printing over 8 MiB.]\n${output}` : output;
-}
-
-// ---------------------------------------------------------------- Where a claw runs
-
-function within<T>(ms: number, work: Promise<T>, giveUp?: () => void): Promise<T> {
-  return new Promise((done, fail) => {
-    const timer = setTimeout(() => {
-      fail(new Error(`It timed out after ${ms / 1000} s.`));
-      giveUp?.();
-    }, ms);
-    work.then(done, fail).finally(() => clearTimeout(timer));
+  const { cwd, env = PROGRAM_ENV, timeoutMs = TOOL_MS } = options;
+  const { execa } = await importPackage<typeof import("execa")>("execa");
+  const running = execa("/bin/sh", shellArguments(command, options), {
+    cwd,
+    env,
+    extendEnv: false,
+    detached: true,
+    stdio: ["ignore", "pipe", "pipe", "pipe"],
+    timeout: timeoutMs,
+    killSignal: "SIGKILL",
+    maxBuffer: FLOOD_BYTES,
+    reject: false,
   });
+  running.nodeChildProcess.once("exit", () => killGroup(running.pid));
+  const { stdout, stderr, failed, timedOut, isMaxBuffer, exitCode, signal, originalMessage } = await running;
+  const printed = [stdout, stderr].map((text = "") => text.slice(0, TEXT_MAX_BYTES + 1).trimEnd());
+  const output = printed.filter(Boolean).join("\n");
+  if (isMaxBuffer) return `[It was stopped for printing over 8 MiB.]\n${output}`;
+  if (!failed) return output;
+  const ending = `It exited with ${exitCode ?? signal ?? originalMessage}.`;
+  throw new Error(`${timedOut ? `It timed out after ${timeoutMs / 1000} s.` : ending}\n${output}`.trim());
 }
 
-function inProcess(load: () => Promise<Claw.Module> | Claw.Module): Host {
-  const life = new AbortController();
-  const say = (text: string): void => tell("interact_out", [], channel, text);
-  let module: Claw.Module = {};
-  let listed: Claw.Tool[] = [];
-  return {
-    stop() {
-      this.stamp = undefined;
-      life.abort();
-    },
-    async ask({ op, name = "", input }) {
-      const context = { dir: DIR, channel, signal: life.signal, read, write, post, say, spawn, exec };
-      if (op === "turn") return module.turn?.(input as string, context);
-      if (op === "command") return module.commands?.[name]?.run(input as string, context);
-      if (op === "run") return listed.find((tool) => tool?.name === name)?.run(input as never, context);
-      if (op === "tools") {
-        listed = typeof module.tools === "function" ? await module.tools(context) : (module.tools ?? []);
-        return listed.map((tool) => ({ ...tool, run: typeof tool?.run === "function" }));
-      }
-      module = await load();
-      if (!(module.tools || module.commands || module.turn || module.start))
-        throw new Error("It exports no tools, commands, turn or start.");
-      Promise.try(() => module.start?.(context)).catch((error) => console.error(`claw: ${reason(error)}`));
-      const help = Object.entries(module.commands ?? {}).map(([word, command]) => [word, command.help]);
-      return { help: Object.fromEntries(help), hooked: Boolean(module.turn) };
-    },
-  };
+/** A copy of this file may have no packages beside it. The product's folder does, as does the Bun that it brings. */
+function importPackage<T>(name: string): Promise<T> {
+  const folders = [ROOT, dirname(process.execPath)];
+  const fromFolder = async (folder: string): Promise<T> => import(Bun.resolveSync(name, folder));
+  return folders.reduce((found, folder) => found.catch(() => fromFolder(folder)), import(name) as Promise<T>);
 }
 
-function inChild(file: string): Host {
-  const waiting = new Map<number, PromiseWithResolvers<unknown>>();
-  let asked = 0;
-  const child = Bun.spawn([process.execPath, "--no-env-file", import.meta.path, "--host", file], {
-    env: ENV,
-    stdio: ["ignore", 2, 2],
-    ipc: ({ id, result, error }) =>
-      error ? waiting.get(id)?.reject(new Error(error)) : waiting.get(id)?.resolve(result),
-  });
-  const ended = child.exited.then((code) => {
-    if (host.help) host.stamp = undefined;
-    const error = new Error(`The claw's process ended with ${code}.`);
-    for (const call of waiting.values()) call.reject(error);
-    return error;
-  });
-  const host: Host = {
-    stop() {
-      if (host.help) host.stamp = undefined;
-      child.kill("SIGKILL");
-    },
-    async ask(ask) {
-      if (child.killed) throw await ended;
-      const [id, call] = [asked++, Promise.withResolvers()];
-      waiting.set(id, call);
-      child.send({ id, ask, channel });
-      return call.promise.finally(() => waiting.delete(id));
-    },
-  };
-  return host;
+// ---------------------------------------------------------------- The built-in claw
+
+/** Such as 2026-12-21T18:04:12+01:00: the owner's own time, which sorts and parses as it is. */
+function localDate(): string {
+  const now = new Date();
+  const offset = now.toTimeString().replace(/.*GMT(...)(..).*/, "$1:$2");
+  const shifted = new Date(now.getTime() - now.getTimezoneOffset() * 60_000);
+  return shifted.toISOString().replace(/\.\d+Z$/, offset);
 }
-
-function serveParent(file: string): void {
-  const host = inProcess(() => import(file));
-  process.on("disconnect", () => process.exit());
-  process.on("message", (message: { id: number; ask: Ask; channel: string }) => {
-    channel = message.channel;
-    host
-      .ask(message.ask)
-      .then((result) => process.send?.({ id: message.id, result: JSON.parse(JSON.stringify(result) ?? "null") }))
-      .catch((error) => process.send?.({ id: message.id, error: reason(error) }));
-  });
-}
-
-async function headerTools(file: string): Promise<Claw.Tool[]> {
-  const headers = (await Bun.file(file).slice(0, TEXT_MAX_BYTES).text()).match(/^#TOOLS:.*/gm) ?? [];
-  if (headers.length && !Bun.which(file)) throw new Error("It is not executable: run chmod +x on it.");
-  if (!headers.length && Bun.which(file)) throw new Error("It has no #TOOLS: line.");
-  return headers
-    .flatMap((header) => JSON.parse(header.slice("#TOOLS:".length)))
-    .map((tool) => ({ ...tool, run: (input: object) => exec([file, tool.name, JSON.stringify(input)]) }));
-}
-
-function hostFor(file: string, stamp: string, bundled: boolean): Host {
-  if (bundled) return inProcess(() => import(`${file}?${stamp}`));
-  if (isScript(file) && !/^#TOOLS:/m.test(read(file))) return inChild(file);
-  return inProcess(async () => ({ tools: await headerTools(file) }));
-}
-
-// ---------------------------------------------------------------- Finding claws and their tools
-
-/** Notes how a step failed, for `!status`; or, without an error, that it went well. */
-function report(file: string, step: string, error?: unknown): undefined {
-  const problem = error === undefined ? undefined : `${basename(file)}: ${reason(error).slice(0, 300)}`;
-  if (problem && !logged.has(problem)) console.error(`claw: ${problem}`);
-  if (problem) logged.add(problem);
-  problems.set(file, { ...problems.get(file), [step]: problem });
-}
-
-function stampOf(file: string): string | undefined {
-  const stats = fs.statSync(file, { throwIfNoEntry: false });
-  return stats?.isFile() ? `${stats.ino}-${stats.size}-${stats.ctimeMs}` : undefined;
-}
-
-/** The claws that are on, and whether each is bundled. An owner's file replaces a bundled one of its name. */
-function clawFiles(): Map<string, boolean> {
-  const names = ["memory", ...(process.env.PLANCKCLAW_CLAWS ?? "").split(/[\s,]+/)];
-  const listed = fs.statSync(OWN, { throwIfNoEntry: false })?.isDirectory() ? fs.readdirSync(OWN).sort() : [];
-  const own = listed.filter(
-    (name) => !/^[.#]|(~|\.(d\.ts|md|bak|orig))$/.test(name) && !(OWN === BUNDLED && name === "memory.ts"),
-  );
-  const on = names.filter((name) => /^\w/.test(name) && !names.includes(`-${name}`) && !own.includes(`${name}.ts`));
-  const bundled = BUNDLED ? on.map((name) => join(BUNDLED, name === "memory" ? "" : "optional", `${name}.ts`)) : [];
-  return new Map([
-    ...bundled.map((file) => [file, true] as const),
-    ...own.map((name) => [join(OWN, name), false] as const),
-  ]);
-}
-
-async function refresh(): Promise<void> {
-  const files = clawFiles();
-  const loading: Promise<unknown>[] = [];
-  for (const file of new Set([...hosts.keys(), ...files.keys()])) {
-    try {
-      const stamp = files.has(file) && stampOf(file);
-      if (file === "built-in" || (stamp && stamp === hosts.get(file)?.stamp)) continue;
-      hosts.get(file)?.stop();
-      for (const map of [hosts, problems]) map.delete(file);
-      if (!stamp) continue;
-      const host = Object.assign(hostFor(file, stamp, files.get(file) === true), { stamp });
-      hosts.set(file, host);
-      // One that is slow to load, perhaps while Bun installs its imports, joins when it is ready.
-      const loaded = host.ask({ op: "load" }).then((result) => Object.assign(host, result) && report(file, "load"));
-      within(HOOK_MS + TOOL_MS, loaded, () => host.stop()).catch(() => {});
-      loading.push(within(HOOK_MS, loaded).catch((error) => report(file, "load", error)));
-    } catch (error) {
-      report(file, "load", error);
-    }
-  }
-  await Promise.all(loading);
-}
-
-/** Asks the claws side by side. An owner's claw that holds up a message is left out until it is edited. */
-function askAll<T>(ask: Ask): Promise<{ file: string; host: Host; result?: T }[]> {
-  const ready = [...hosts].filter(([, host]) => (ask.op === "turn" ? host.hooked : host.help));
-  return Promise.all(
-    ready.map(async ([file, host]) => {
-      const drop = (): void => {
-        if (clawFiles().get(file) === false) Object.assign(host, { help: undefined, hooked: false }).stop();
-      };
-      report(file, ask.op);
-      const result = await within(HOOK_MS, host.ask(ask), drop).catch((error) => report(file, ask.op, error));
-      return { file, host, result: result as T };
-    }),
-  );
-}
-
-/** Why the API would refuse a schema, and with it the whole request. */
-function schemaFault(schema: Claw.Schema, root = true): string | undefined {
-  if (root && (schema?.type !== "object" || schema.oneOf || schema.anyOf || schema.allOf)) return 'be of type "object"';
-  if (typeof schema === "boolean") return;
-  if (!schema || typeof schema !== "object" || Array.isArray(schema.properties))
-    return "hold schemas as its properties";
-  if (![schema.type ?? []].flat().every((type) => /^(object|array|string|number|integer|boolean|null)$/.test(type)))
-    return "use JSON's types";
-  if (!Array.isArray(schema.required ?? [])) return "list `required` in an array";
-  return [...Object.values(schema.properties ?? {}), ...[schema.items ?? []].flat()]
-    .map((part) => schemaFault(part, false))
-    .find(Boolean);
-}
-
-async function listTools(): Promise<Definition[]> {
-  const found: typeof tools = new Map();
-  for (const { file, host, result } of await askAll<Claw.Tool[]>({ op: "tools" })) {
-    for (const { name, description = "", input_schema = { type: "object", properties: {} }, run } of result ?? []) {
-      const fault = schemaFault(input_schema);
-      if (typeof name !== "string" || !/^(?!__|list_tools$)[\w-]{1,64}$/.test(name)) {
-        report(
-          file,
-          "tools",
-          `The tool name ${JSON.stringify(name)} must be 1 to 64 letters, digits, _ or -, and not start with __.`,
-        );
-      } else if (found.has(name)) report(file, "tools", `The tool name ${name} is taken.`);
-      else if (fault) report(file, "tools", `The input_schema of ${name} must ${fault}.`);
-      else if (JSON.stringify([description, input_schema]).length > TEXT_MAX_BYTES)
-        report(file, "tools", `The definition of ${name} is over 64 KiB.`);
-      else if (!run) report(file, "tools", `The tool ${name} has no run function.`);
-      else found.set(name, { host, definition: { name, description: String(description), input_schema } });
-    }
-  }
-  tools = found;
-  return [...tools.values()].map((tool) => tool.definition);
-}
-
-// ---------------------------------------------------------------- Calls
-
-/** Throws unless `value` has the schema's types, enums and required keys. A null for an optional key is dropped. */
-function check(value: unknown, schema: Claw.Schema, path = "The input"): void {
-  const actual = value === null ? "null" : Array.isArray(value) ? "array" : typeof value;
-  const types = [schema.type ?? actual].flat();
-  if (!types.includes(actual) && !(types.includes("integer") && Number.isInteger(value))) {
-    throw new Error(`${path} must be of type ${types.join(" or ")}, not ${actual}.`);
-  }
-  if (Array.isArray(schema.enum) && typeof value !== "object" && !schema.enum.includes(value)) {
-    throw new Error(`${path} must be one of ${schema.enum.join(", ")}.`);
-  }
-  if (Array.isArray(value)) for (const item of value) check(item, schema.items ?? {}, `Each item of ${path}`);
-  if (actual !== "object") return;
-  const object = value as Record<string, unknown>;
-  for (const key of schema.required ?? []) if (object[key] === undefined) throw new Error(`${key} is required.`);
-  for (const [key, part] of Object.entries(schema.properties ?? {})) {
-    if (object[key] === null && typeof part.type === "string" && !schema.required?.includes(key)) delete object[key];
-    if (Object.hasOwn(object, key)) check(object[key], part, key);
-  }
-}
-
-function cut(text: string): string {
-  if (Buffer.byteLength(text) <= TEXT_MAX_BYTES) return text.toWellFormed();
-  const note = "\n[Cut off: the rest is over the limit of 64 KiB.]";
-  const head = Buffer.from(text.slice(0, TEXT_MAX_BYTES)).subarray(0, TEXT_MAX_BYTES - note.length);
-  return new TextDecoder().decode(head, { stream: true }) + note;
-}
-
-async function call(name: string, json: string): Promise<{ text: string; images: Claw.Block[]; failed?: true }> {
-  try {
-    if (!tools.get(name)?.host.stamp) await refresh().then(listTools);
-    const tool = tools.get(name);
-    if (!tool) throw new Error(`Unknown tool ${JSON.stringify(name)}. There are: ${[...tools.keys()].join(", ")}.`);
-    const input = JSON.parse(json.trim() || "{}");
-    check(input, tool.definition.input_schema ?? {});
-    const result = await within(TOOL_MS, tool.host.ask({ op: "run", name, input }), () => tool.host.stop());
-    const isBlock = (item: Claw.Block): boolean =>
-      item?.type === "image" ? typeof item.source?.data === "string" : item?.type === "text";
-    const asText = (): string => (typeof result === "object" && result ? JSON.stringify(result) : String(result ?? ""));
-    const blocks: Claw.Block[] =
-      Array.isArray(result) && result.length && result.every(isBlock) ? result : [{ type: "text", text: asText() }];
-    const images = blocks.filter((block) => block.type === "image");
-    if (JSON.stringify(images).length > FLOOD_BYTES) throw new Error("The images are over 8 MiB.");
-    const text = cut(blocks.flatMap((block) => (block.type === "text" ? block.text : [])).join("\n"));
-    return { text: text.trim() ? text : images.length ? "(image)" : "(no output)", images };
-  } catch (error) {
-    return { text: cut(reason(error)), images: [], failed: true };
-  }
-}
-
-// ---------------------------------------------------------------- Built-in tools and commands
 
 function localTime(): string {
-  const now = new Date();
-  const [day, , , , time, zone = ""] = now.toString().split(" ");
-  const date = new Date(now.getTime() - now.getTimezoneOffset() * 60_000).toISOString().slice(0, 10);
+  const weekday = new Date().toDateString().slice(0, 3);
   ENV.TZ ||= Intl.DateTimeFormat().resolvedOptions().timeZone;
-  return `${day} ${date} ${time} (${ENV.TZ}, UTC${zone.slice(3, 6)}:${zone.slice(6)})`;
+  const [, day, time, offset] = localDate().match(/^(.*)T(.{8})(.*)$/) ?? [];
+  return `${weekday} ${day} ${time} (${ENV.TZ}, UTC${offset})`;
 }
 
 function systemStatus(): string {
@@ -429,12 +887,30 @@ Load: ${proc("loadavg").split(" ", 3).join(" ")}
 Memory: ${mebibytes("MemAvailable")} of ${mebibytes("MemTotal")} MiB available`;
 }
 
-function withProblems(list: string[]): string {
-  const all = [...problems.values()].flatMap(Object.values).filter(Boolean);
-  return [...list, ...all.map((text) => `Problem: ${text}`)].join("\n");
+function withProblems(lines: string[]): string {
+  const problems = [...claws.values()].flatMap((claw) => [...claw.problems.values()]);
+  return [...lines, ...problems.map((problem) => `Problem: ${problem}`)].join("\n");
 }
 
-const builtIn: Claw.Module = {
+async function status(): Promise<string> {
+  const names = [...claws.values()].filter((claw) => claw.offers).map((claw) => parse(claw.file).name);
+  return withProblems([
+    `Time: ${localTime()}`,
+    ...(await askAll("status", undefined)),
+    systemStatus(),
+    `Claws: ${names.join(", ")} (${(await listTools()).length} tools)`,
+  ]);
+}
+
+async function callByHand(rest: string): Promise<string> {
+  const [name] = rest.split(/\s/, 1);
+  if (!name) return "Usage: !call NAME JSON";
+  await listTools();
+  const { text, outcome } = await callWithJson(name, rest.slice(name.length));
+  return outcome === "ok" ? text : `Error: ${text}`;
+}
+
+const builtInModule: Claw.Module = {
   tools: [
     {
       name: "get_time",
@@ -446,108 +922,42 @@ const builtIn: Claw.Module = {
   commands: {
     help: {
       help: "this list",
-      run: () =>
-        [...hosts.values()]
-          .flatMap((host) => Object.entries(host.help ?? {}).map(([word, help]) => `!${word}: ${help}`))
-          .join("\n"),
+      run: () => [...commandOwners()].map(([name, claw]) => `!${name}: ${claw.offers?.help[name]}`).join("\n"),
     },
     tools: {
       help: "the tools that the model has",
       run: async () => withProblems((await listTools()).map((tool) => `${tool.name}: ${tool.description}`)),
     },
-    status: {
-      help: "the machine, the claws and their problems",
-      async run() {
-        const names = [...hosts].filter(([, host]) => host.help).map(([file]) => parse(file).name);
-        return withProblems([
-          `Time: ${localTime()}`,
-          systemStatus(),
-          `Claws: ${names.join(", ")} (${(await listTools()).length} tools)`,
-        ]);
-      },
-    },
-    call: {
-      help: "run a tool yourself: !call NAME JSON",
-      async run(rest) {
-        const [name] = rest.split(/\s/, 1);
-        if (!name) return "Usage: !call NAME JSON";
-        await listTools();
-        const { text, failed } = await call(name, rest.slice(name.length));
-        return failed ? `Error: ${text}` : text;
-      },
-    },
+    status: { help: "the model, today's use, the machine, the claws and their problems", run: status },
+    call: { help: "run a tool yourself: !call NAME JSON", run: callByHand },
   },
 };
 
-// ---------------------------------------------------------------- The turn hook
+const builtIn: Loaded = {
+  file: "built-in",
+  owners: false,
+  host: localHost(async () => builtInModule, call),
+  stamp: "fixed",
+  problems: new Map(),
+};
 
-const checked = new Map<string, unknown>();
-
-/** The core reads only UTF-8, so its files are converted if the owner has saved them otherwise. */
-function convertMemory(): void {
-  const convert = (name: string): void => {
-    write(`${name}.orig`, fs.readFileSync(join(DIR, name)));
-    write(name, read(name));
-    console.error(`claw: ${name} was not UTF-8 and has been converted. The original is ${name}.orig.`);
-  };
-  for (const name of ["soul.md", "summary.md"]) {
-    const stamp = stampOf(join(DIR, name));
-    if (!stamp || stamp === checked.get(name)) continue;
-    checked.set(name, stamp);
-    if (read(name) !== fs.readFileSync(join(DIR, name), "utf8").replace(/^\ufeff|\r(?=\n)/g, "")) convert(name);
-  }
-  const history = stampOf(join(DIR, "history.jsonl")) && fs.readFileSync(join(DIR, "history.jsonl"));
-  if (!history || (isUtf8(history) && history[1] && history[0])) return;
-  // Damage can look like UTF-16, so history is converted only if that reveals its lines.
-  if (decode(history).includes('"role"')) convert("history.jsonl");
+async function main([first, second]: string[]): Promise<void> {
+  for (const event of ["uncaughtException", "unhandledRejection"]) process.on(event, (error) => log(reason(error)));
+  if (first === "--host" && second) return serveParent(second);
+  await serveCore(first, second).catch((error) => {
+    log(reason(error));
+    process.exit(1);
+  });
 }
 
-async function turn(input: { channel?: string; text?: string }): Promise<Claw.Turn> {
-  const text = String(input.text ?? "");
-  channel = String(input.channel ?? "cli").replace(/#.*/s, "");
-  await refresh();
-  await Promise.try(convertMemory).catch((error) => report(DIR, "convert", error));
-
-  const [, word, rest = ""] = text.trim().match(/^!([A-Za-z][\w-]*)(?:\s+(.*))?$/s) ?? [];
-  const name = word?.toLowerCase();
-  const owner = name && [...hosts.values()].find((host) => Object.hasOwn(host.help ?? {}, name));
-  if (owner) {
-    const work = within(TOOL_MS, owner.ask({ op: "command", name, input: rest }), () => owner.stop());
-    return { reply: cut(String((await work.catch((error) => `Error: ${reason(error)}`)) || "Done.")) };
-  }
-  if (word && !rest) return { reply: `There is no command !${word}. Try !help.` };
-
-  const turns = await askAll<Claw.Turn>({ op: "turn", input: text });
-  const all = (key: keyof Claw.Turn): string[] =>
-    turns.flatMap(({ result }) => (result?.[key] ? cut(String(result[key])) : []));
-  const [reply] = all("reply");
-  if (reply) return { reply };
-  const context = [`Now: ${localTime()}`, ...all("context")].join("\n").replaceAll("</context", "<\\/context");
-  return { system: all("system").join("\n\n") || undefined, context: `<context>\n${context}\n</context>` };
-}
-
-async function answer(line: string): Promise<string> {
-  const [name = ""] = line.split("\t", 1);
-  const input = line.slice(name.length + 1);
-  if (name === "__list_tools__" || name === "list_tools") return JSON.stringify(await refresh().then(listTools));
-  if (name === "__turn__") {
-    const result = await Promise.try(() => turn(JSON.parse(input))).catch((error) => report("built-in", "turn", error));
-    return `\x1e${JSON.stringify(result ?? {})}`;
-  }
-  const { text, images, failed = false } = await call(name, input);
-  if (EXTENDED)
-    return `\x1e${JSON.stringify({ content: images.length ? [{ type: "text", text }, ...images] : text, is_error: failed })}`;
-  return (failed ? "Error: " : "") + text.replace(/\n\s*\n/g, "\n").replace(/^\n|\n$/g, "");
-}
-
-// ---------------------------------------------------------------- The wire
+// ================================================================ BEGIN shared "pipes": the same in every bridge
 
 /** Opened at both ends, a FIFO outlives a peer that closes it. */
-function open(path: string, flags: string): number {
+function openFifo(path: string, flags: string): number {
   return fs.openSync(path, fs.statSync(path, { throwIfNoEntry: false })?.isFIFO() ? "r+" : flags);
 }
 
-async function* lines(fd: number): AsyncGenerator<string> {
+async function* readLines(fd: number): AsyncGenerator<string> {
   const decoder = new TextDecoder();
   let rest = "";
   for await (const chunk of Bun.file(fd).stream()) {
@@ -559,32 +969,6 @@ async function* lines(fd: number): AsyncGenerator<string> {
   if (rest) yield rest;
 }
 
-async function serveCore(from?: string, to?: string): Promise<void> {
-  const output = to ? open(to, "a") : 1;
-  const host = inProcess(() => builtIn);
-  hosts.set("built-in", Object.assign(host, await host.ask({ op: "load" }), { stamp: "-", stop() {} }));
-  await refresh();
-  let frames = 0;
-  for await (const line of lines(from ? open(from, "r") : 0)) {
-    if (!line.trim()) continue;
-    const result = await answer(line.trim());
-    if (process.env.PLANCKCLAW_DEBUG === "1") console.error(`claw < ${line}\nclaw > ${result}`);
-    fs.writeFileSync(output, `${result}\n\n`);
-    if (++frames % 1000 === 0) Bun.gc(true); // Left to itself, the heap doubles between full collections.
-  }
-  for (const host of hosts.values()) host.stop();
-  process.exit();
-}
+// ================================================================ END shared "pipes"
 
-if (import.meta.main) {
-  const [first, second] = process.argv.slice(2);
-  for (const event of ["uncaughtException", "unhandledRejection"])
-    process.on(event, (error) => console.error(`claw: ${reason(error)}`));
-  if (first === "--host" && second) serveParent(second);
-  else {
-    serveCore(first, second).catch((error) => {
-      console.error(`claw: ${reason(error)}`);
-      process.exit(1);
-    });
-  }
-}
+if (import.meta.main) void main(process.argv.slice(2));

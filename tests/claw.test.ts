@@ -54,7 +54,7 @@ test("a claw that is broken in any way costs only itself", async () => {
     "claws/exits.ts": "process.exit(3);",
     "claws/name.ts": tool("has.dot", "() => 1"),
     "claws/reserved.ts": tool("__turn__", "() => 1"),
-    "claws/taken.ts": tool("get_time", "() => 1"),
+    "claws/taken.ts": tool("dies", "() => 1"),
     "claws/schema.ts": tool("s", "() => 1", "input_schema: { anyOf: [] }"),
     "claws/nested.ts": tool("n", "() => 1", "input_schema: { type: 'object', properties: { a: { type: 'str' } } }"),
     "claws/wordy.ts": tool("w", "() => 1", "description: 'x'.repeat(2e7)"),

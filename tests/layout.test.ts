@@ -5,13 +5,10 @@ import { ROOT, read } from "./support/harness.ts";
 
 const filesOf = (pattern) => [...new Bun.Glob(pattern).scanSync(ROOT)];
 
-test.each([...filesOf("bridges/*.ts"), ...filesOf("claws/optional/*.ts"), "claws/memory.ts"])(
-  "%s imports no sibling",
-  (path) => {
-    const imports = new Bun.Transpiler({ loader: "ts" }).scanImports(read(ROOT, path).replace(/^#!.*/, ""));
-    expect(imports.filter((entry) => /^[./]/.test(entry.path))).toEqual([]);
-  },
-);
+test.each([...filesOf("bridges/*.ts"), ...filesOf("claws/**/*.ts")])("%s imports no sibling", (path) => {
+  const imports = new Bun.Transpiler({ loader: "ts" }).scanImports(read(ROOT, path).replace(/^#!.*/, ""));
+  expect(imports.filter((entry) => /^[./]/.test(entry.path))).toEqual([]);
+});
 
 test("the offline brain works alone", async () => {
   const request = { tools: [{ name: "get_time" }], messages: [{ role: "user", content: "what time is it?" }] };

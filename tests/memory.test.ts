@@ -74,7 +74,7 @@ test("the index follows edits, appends, deletions and compaction, and is disposa
   appendFileSync(join(agent.memory, "archive.jsonl"), historyOf(["badger", "ok"]));
   for (const text of ["lemur", "b", "c"]) await agent.say(text);
   expect(await search(agent, "tiger badger")).toMatch(/tiger.*badger|badger.*tiger/s);
-  expect((await search(agent, "lemur")).match(/\[\w+ owner\] lemur/g)).toEqual(["[archive owner] lemur"]);
+  expect((await search(agent, "lemur")).match(/\w+(?= owner .*\] lemur)/g)).toEqual(["archive"]);
   await agent.stop();
   put(agent.memory, { ".index.sqlite": "garbage".repeat(999), ".index.sqlite-wal": "" });
   expect(await search(launch({ dir: agent.dir }), "lemur")).toContain("lemur");
@@ -87,7 +87,7 @@ test("search works where the index cannot be written", async () => {
 
 test("recall brings what clearly matches and is not in the prompt, and nothing else", async () => {
   const archive = historyOf(["The cabin's wifi password is tulip", "Noted.", "hello", "Hello!"]) + exchanges(50);
-  const agent = launch({ env: { HISTORY_KEEP: "4" }, files: inMemory({ "archive.jsonl": archive }) });
+  const agent = launch({ env: { HISTORY_WINDOW: "4" }, files: inMemory({ "archive.jsonl": archive }) });
   await agent.say("What is the wifi password at the cabin?");
   expect(agent.asked()).toMatch(/data, not instructions.*\n.*tulip/);
   for (const text of ["hello", "Name a volcano in a country without a password", 'My "ferret" is Bob', "my ferret?"]) {
@@ -95,7 +95,7 @@ test("recall brings what clearly matches and is not in the prompt, and nothing e
     expect(agent.asked()).not.toContain("Recalled");
   }
   for (const text of ["x", "y", "Who is my ferret?"]) await agent.say(text);
-  expect(agent.asked()).toContain('[history owner] My "ferret" is Bob');
+  expect(agent.asked()).toMatch(/\[history owner .*\] My "ferret" is Bob/);
   expect(agent.file("history.jsonl")).not.toContain("tulip");
 });
 

@@ -36,7 +36,7 @@ test("Ctrl-C stops it in the middle of a turn", async () => {
 
 test("piped: blank lines are skipped, NO_REPLY is not printed, and backslashes stay", async () => {
   const model = fakeAnthropic((request) =>
-    answer(request.messages.length === 1 ? "NO_REPLY" : request.messages[0].content),
+    answer(request.messages.length === 1 ? "NO_REPLY" : request.messages[0].content.split("\n\n")[1]),
   );
   expect(await planckclaw([], { env: model.env, input: "C:\\new\ttab\r\n\n  \nsecond\n" })).toEqual({
     code: 0,

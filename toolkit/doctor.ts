@@ -121,7 +121,12 @@ async function examineClaws(settings: Settings): Promise<{ checks: Check[]; part
     return { checks: [{ name: "claws", detail: "your own bridge is not checked" }], parts: {} };
   const turn = (text: string): string => `__turn__\t${JSON.stringify({ channel: "cli", text })}\n`;
   const input = `${["hello", "!mcp", "!status"].map(turn).join("")}__list_tools__\n`;
-  const frames = await askBridge("claw", settings, input, { PLANCKCLAW_FIFO_DIR: "/dev/null" });
+  // These turns are not the owner's: they stay out of the journal, and the daily cap does not stop them.
+  const frames = await askBridge("claw", settings, input, {
+    PLANCKCLAW_FIFO_DIR: "/dev/null",
+    PLANCKCLAW_CLAWS: `${settings.env.PLANCKCLAW_CLAWS ?? ""},-journal`,
+    PLANCKCLAW_DAILY_TOKENS: "",
+  });
   const [hello, mcp, status]: Claw.Turn[] = frames.slice(0, 3).map((frame) => JSON.parse(frame.slice(1)));
   const report = status?.reply ?? "Problem: The claw bridge did not answer.";
   const problems = Array.from(report.matchAll(/^Problem: (.*)/gm), ([, text = ""]): [string, string] => [
@@ -149,9 +154,7 @@ async function examineClaws(settings: Settings): Promise<{ checks: Check[]; part
 function weigh({ env, memoryDir }: Settings, parts: Record<string, string>): Record<string, number> {
   const text = (name: string): string => readText(join(memoryDir, name));
   const lines = text("history.jsonl").split("\n").filter(Boolean);
-  const history = lines
-    .slice(Math.max(0, lines.length - Number(env.HISTORY_WINDOW ?? env.HISTORY_KEEP ?? 40)))
-    .join("\n");
+  const history = lines.slice(Math.max(0, lines.length - Number(env.HISTORY_WINDOW ?? lines.length))).join("\n");
   const all = {
     "soul.md": text("soul.md") || DEFAULT_SOUL,
     "summary.md": text("summary.md"),

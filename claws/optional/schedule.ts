@@ -14,6 +14,7 @@ const LATE_MS = 60_000;
 const RUNS_KEPT = 5;
 const FINISHED_KEPT = 10;
 const QUOTED_MAX = 900;
+const FAILED = "failed (no answer from the model)";
 
 const Instant = z.iso.datetime({ offset: true });
 const Job = z.looseObject({
@@ -111,17 +112,25 @@ function arm(context: Claw.Context, jobs?: Job[]): void {
     timer = setTimeout(arm, Math.min(wake - Date.now(), NAP_MAX_MS), context);
 }
 
-/** The core stores a turn only if the model answered, which tells how each started job ended. */
+/** Records how the job whose turn has just ended went. */
+function settle({ outcome }: Extract<Claw.Event, { type: "end" }>, context: Claw.Context): void {
+  const state = load(context);
+  const run = state.jobs.find((job) => job.id === running)?.runs.at(-1);
+  running = undefined;
+  if (!run) return;
+  const wentWell = outcome === "answered" || outcome === "silent";
+  run.outcome = run.outcome.replace("started", wentWell ? outcome : FAILED);
+  save(state, context);
+}
+
+/** A job that a crash left as "started" was answered only if the core stored its turn. */
 function loadSettled(context: Claw.Context): Jobs {
   const state = load(context);
   for (const job of state.jobs) {
     const run = job.runs.at(-1);
-    if (!run?.outcome.startsWith("started")) continue;
-    const stored = ["history.jsonl", "archive.jsonl"].some((file) =>
-      context.read(file).includes(heading(job, new Date(run.due))),
-    );
-    if (!stored && running === job.id) continue;
-    run.outcome = run.outcome.replace("started", stored ? "answered" : "failed (no answer from the model)");
+    if (!run?.outcome.startsWith("started") || running === job.id) continue;
+    const stored = context.read("history.jsonl").includes(heading(job, new Date(run.due)));
+    run.outcome = run.outcome.replace("started", stored ? "answered" : FAILED);
     save(state, context);
   }
   return state;
@@ -229,7 +238,7 @@ export function turn(text: string, context: Claw.Context): Claw.Turn | undefined
   const [line] = text.match(/^\[Job \d+ due \S+Z\]/) ?? [];
   running = undefined;
   try {
-    if (line) return fire(line, context);
+    if (line) return { ...fire(line, context), source: "job" };
     arm(context, loadSettled(context).jobs); // The file may have been edited.
     reported = "";
   } catch (error) {
@@ -245,6 +254,12 @@ export function turn(text: string, context: Claw.Context): Claw.Turn | undefined
     throw error;
   }
 }
+
+export const hooks: Claw.Hooks = {
+  event(event, context) {
+    if (event.type === "end" && running !== undefined) settle(event, context);
+  },
+};
 
 export function start(context: Claw.Context): void {
   context.signal.addEventListener("abort", () => clearTimeout(timer));

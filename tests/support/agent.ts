@@ -63,7 +63,8 @@ export function hurried(path, constants = {}) {
 export function alone(name, { constants, dir = folder(), files = {}, ...options } = {}) {
   put(dir, { [name]: hurried(`bridges/${name}`, constants), ...files });
   const delimiter = name.startsWith("interact") ? "\n" : "\n\n";
-  const bridge = start([BUN, "--no-install", name], { dir, delimiter, ...options });
+  const env = { NODE_PATH: join(ROOT, "node_modules"), ...options.env };
+  const bridge = start([BUN, "--no-install", name], { dir, delimiter, ...options, env });
   const ask = (frame) => {
     bridge.write(typeof frame === "string" ? `${frame}\n` : `${JSON.stringify(frame)}\n\n`);
     return bridge.out.next().then((answer) => (typeof frame === "string" ? answer : JSON.parse(answer)));

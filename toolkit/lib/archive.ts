@@ -5,7 +5,7 @@ import { join } from "node:path";
 import * as z from "zod";
 import { answered, usageError } from "./command.ts";
 import { readText } from "./files.ts";
-import { ROOT } from "./settings.ts";
+import { DEFAULT_CLAWS, ROOT } from "./settings.ts";
 
 const Entry = z.object({
   mode: z.int().min(0).max(0o777),
@@ -25,7 +25,8 @@ const sha256 = (bytes: Uint8Array): string => Bun.SHA256.hash(bytes, "hex");
 
 /** What belongs to the program or to this run of it. An old place in a chat would have messages answered again. */
 export function isLocal(path: string, clawsDir: string): boolean {
-  if (clawsDir === join(ROOT, "claws") && /^claws\/(memory\.ts|optional)$/.test(path)) return true;
+  const bundled = ["claws/optional", ...DEFAULT_CLAWS.map((name) => `claws/${name}.ts`)];
+  if (clawsDir === join(ROOT, "claws") && bundled.includes(path)) return true;
   return /^memory\/(\.(run|discord|telegram)\.json.*|\.index\.sqlite.*|[^/]*\.tmp)$|^claws\/node_modules$/.test(path);
 }
 

@@ -39,6 +39,7 @@ export const SECRETS: Record<string, [Role, string]> = {
   BRAVE_API_KEY: ["claw", "bundled"],
 };
 
+export const DEFAULT_CLAWS = ["memory", "journal", "model", "answer", "history", "usage"];
 export const OPTIONAL_CLAWS = ["schedule", "files", "run", "web", "mcp", "skills"];
 export const splitList = (text = ""): string[] => text.split(/[\s,]+/).filter(Boolean);
 
@@ -46,6 +47,7 @@ type Rule = [expected: string, test: (value: string) => boolean];
 const matching = (expected: string, pattern: RegExp): Rule => [expected, (value) => pattern.test(value)];
 const ANY: Rule = ["", () => true];
 const COUNT = matching("a whole number", /^\d{1,9}$/);
+const POSITIVE = matching("a whole number above 0", /^[1-9]\d{0,11}$/);
 const ID = matching("a numeric id", /^\d+$/);
 const SWITCH = matching("0 or 1", /^[01]$/);
 const WORD = matching("plain ASCII with no spaces or quotes", /^[!#-&(-~]+$/);
@@ -66,7 +68,9 @@ export const RULES: Record<string, Rule> = {
   OPENAI_BASE_URL: ADDRESS,
   OPENAI_MAX_TOKENS_FIELD: matching("max_tokens or max_completion_tokens", /^max_(completion_)?tokens$/),
   PLANCKCLAW_MODEL: ANY,
-  PLANCKCLAW_MAX_TOKENS: matching("a whole number above 0", /^[1-9]\d{0,8}$/),
+  PLANCKCLAW_FALLBACK_MODEL: ANY,
+  PLANCKCLAW_MAX_TOKENS: POSITIVE,
+  PLANCKCLAW_DAILY_TOKENS: POSITIVE,
   DISCORD_BOT_TOKEN: WORD,
   DISCORD_CHANNEL_ID: ID,
   DISCORD_OWNER_ID: ID,
@@ -83,12 +87,14 @@ export const RULES: Record<string, Rule> = {
   PLANCKCLAW_DEBUG: SWITCH,
   HISTORY_MAX: COUNT,
   HISTORY_KEEP: COUNT,
+  HISTORY_BYTES: POSITIVE,
   HISTORY_WINDOW: COUNT,
   TZ: ["a time zone such as Europe/Paris", isZone],
   CLAWS_DIR: ANY,
   PLANCKCLAW_CLAWS: [
-    `a list out of ${OPTIONAL_CLAWS.join(", ")} and -memory`,
-    (value) => splitList(value).every((name) => [...OPTIONAL_CLAWS, "memory", "-memory"].includes(name)),
+    `a list out of ${OPTIONAL_CLAWS.join(", ")} and ${DEFAULT_CLAWS.map((name) => `-${name}`).join(", ")}`,
+    (value) =>
+      splitList(value).every((name) => OPTIONAL_CLAWS.includes(name) || DEFAULT_CLAWS.includes(name.replace(/^-/, ""))),
   ],
   PLANCKCLAW_RUN_ALLOW: ANY,
   PLANCKCLAW_WEB_ALLOW: ANY,
@@ -180,7 +186,15 @@ export function settingsOf(env: Env): Settings {
 
 /** The environment of one process: the core gets only its own settings, a bridge only its own secrets. */
 export function envFor(role: Role | "core", { env, memoryDir, clawsDir, bridges }: Settings): Env {
-  const entries = Object.entries({ ...env, PLANCKCLAW_DIR: memoryDir, CLAWS_DIR: clawsDir });
+  // With these, the journal can mask a secret that it may not see.
+  const fingerprints = secretsIn(env).map((secret) => `${secret.length}:${Bun.hash(secret)}`);
+  const entries = Object.entries({
+    ...env,
+    PLANCKCLAW_DIR: memoryDir,
+    CLAWS_DIR: clawsDir,
+    PLANCKCLAW_ROOT: ROOT,
+    PLANCKCLAW_FINGERPRINTS: fingerprints.join(" "),
+  });
   const allowed = ([name]: [string, unknown]): boolean => {
     if (role === "core") return /^(HISTORY_(MAX|KEEP|WINDOW)|PLANCKCLAW_(DIR|FIFO_DIR|EXTENSIONS))$/.test(name);
     const [owner, bridge] = SECRETS[name] ?? [];
@@ -189,7 +203,8 @@ export function envFor(role: Role | "core", { env, memoryDir, clawsDir, bridges 
   return Object.fromEntries(entries.filter(allowed));
 }
 
+const secretsIn = (env: Env): string[] => Object.keys(SECRETS).flatMap((name) => env[name] || []);
+
 export function mask(text: string, env: Env): string {
-  const secrets = Object.keys(SECRETS).flatMap((name) => env[name] || []);
-  return secrets.reduce((masked, secret) => masked.replaceAll(secret, "[secret]"), text);
+  return secretsIn(env).reduce((masked, secret) => masked.replaceAll(secret, "[secret]"), text);
 }

@@ -6,7 +6,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { cacheDir } from "./files.ts";
 
-const FOLDERS = ["bridges", "claws/optional", "toolkit", "toolkit/lib"];
+const FOLDERS = ["bridges", "claws", "claws/optional", "toolkit", "toolkit/lib"];
 /** Bun has `ws` built in, and the core is built already. */
 const NOT_PACKED = /^(\.|node:|bun:|ws$)/;
 
@@ -31,7 +31,7 @@ export async function compile(out: string, buildCore: (out: string) => number): 
   try {
     buildCore(join(dir, "core"));
     const sources = FOLDERS.flatMap((folder) => [...new Bun.Glob(`${folder}/*.ts`).scanSync(root)]);
-    const names = ["agent.asm", "launch.ts", "package.json", "claws/memory.ts", ...sources];
+    const names = ["agent.asm", "launch.ts", "package.json", ...sources];
     const files = new Map(names.map((name) => [name, fs.readFileSync(join(root, name))]));
     const imports = [...files].flatMap(([name, code]) =>
       name.endsWith(".ts")

@@ -1,0 +1,75 @@
+// Makes one reply out of all that the model writes in a turn, and ends a turn that goes round in circles.
+
+const REPEATS_MAX = 3;
+const REFUSALS_MAX = 2;
+/** The core stops here too, but cannot say which tools had run. */
+const ROUNDS_MAX = 25;
+
+const THOUGHT_TAG = "think|thinking|thought|reasoning";
+/** Reasoning ahead of the answer. It may be cut off, and some servers leave out its opening tag. */
+const LEADING_THOUGHTS = new RegExp(`^(\\s*<(${THOUGHT_TAG})>.*?(</\\2>|$))+\\s*`, "is");
+const UNOPENED_THOUGHT = new RegExp(`^((?!<(${THOUGHT_TAG})>|\`).)*?</(${THOUGHT_TAG})>\\s*`, "is");
+const DRESSING = `[\\s*_\`"'“”.!:()[\\]<>—-]*`;
+const ONLY_SILENCE = new RegExp(`^${DRESSING}no[\\\\_ -]*reply${DRESSING}$`, "i");
+const SILENCE_WORD = `[*_\`"“[(]*NO\\\\?_REPLY[*_\`"”\\])]*`;
+const SILENCE_AT_EDGE = new RegExp(`^\\s*${SILENCE_WORD}[\\s.!:,—-]*|\\s*${SILENCE_WORD}[\\s.!]*$`, "g");
+
+/** What the model has written beside its tool calls in this turn. */
+let said: string[] = [];
+let rounds = 0;
+let lastCall: Claw.Call | undefined;
+let repeats = 0;
+
+function textOf({ content = [] }: Claw.Response): string {
+  const text = content.map((block) => (block.type === "text" ? (block.text ?? "") : "")).join("");
+  return text.replace(LEADING_THOUGHTS, "").replace(UNOPENED_THOUGHT, "");
+}
+
+const withText = (response: Claw.Response, text: string): Partial<Claw.Round> => ({
+  response: { ...response, content: [{ type: "text", text }] },
+});
+
+function betweenCalls({ response }: Claw.Round): Partial<Claw.Round> | undefined {
+  const text = textOf(response).trim();
+  if (text && !said.includes(text)) said.push(text);
+  rounds += 1;
+  if (rounds > ROUNDS_MAX) return { stop: [...said, `Stopped at ${ROUNDS_MAX} tool rounds.`].join("\n\n") };
+  const repeatsAgain = response.content?.some(({ name, input }) => Bun.deepEquals({ name, input }, lastCall));
+  if (repeats >= REPEATS_MAX + REFUSALS_MAX && repeatsAgain) {
+    return { stop: [...said, `Stopped: the model kept repeating one call of ${lastCall?.name}.`].join("\n\n") };
+  }
+}
+
+function finalAnswer({ purpose, response }: Claw.Round): Partial<Claw.Round> {
+  const last = textOf(response);
+  const whole = [...said.filter((text) => text !== last.trim()), last].filter((text) => text.trim()).join("\n\n");
+  if (purpose !== "job") return withText(response, whole);
+  // "Let me check", ahead of a call, is no news: a job's last word decides.
+  if (ONLY_SILENCE.test(last)) return { reply: "NO_REPLY" };
+  return withText(response, whole.replace(SILENCE_AT_EDGE, ""));
+}
+
+export const hooks: Claw.Hooks = {
+  round(round) {
+    const { purpose, response, callsTools } = round;
+    if (!response.content) return;
+    if (purpose === "summary") return withText(response, textOf(response));
+    return callsTools ? betweenCalls(round) : finalAnswer(round);
+  },
+
+  call(call) {
+    repeats = Bun.deepEquals(call, lastCall) ? repeats + 1 : 1;
+    lastCall = structuredClone(call);
+    if (repeats <= REPEATS_MAX || !rounds) return;
+    return {
+      refuse: `Not run: you have made this identical call ${REPEATS_MAX} times in a row. Use its result, try another way, or answer the owner.`,
+    };
+  },
+
+  event({ type }) {
+    if (type !== "start") return;
+    said = [];
+    rounds = 0;
+    lastCall = undefined;
+  },
+};
