@@ -24,7 +24,7 @@ const LINE_OVERHEAD_BYTES = 70;
 const ROOM_MIN_BYTES = 512;
 const BACKOFF_TURNS = 5;
 const BACKOFF_MAX_TURNS = 80;
-const PAYLOAD_TOO_LARGE = 413;
+const Status = { PayloadTooLarge: 413, RateLimited: 429 };
 const TOO_LONG =
   /too long|too large|too many (input )?tokens|context.{0,12}(length|size|window|limit)|maximum (context|number of tokens|prompt)|token count.*exceeds|reduce the length/i;
 
@@ -38,8 +38,11 @@ let failedSummaries = 0;
 let turnsToWait = 0;
 
 const sum = (sizes: number[]): number => sizes.reduce((total, size) => total + size, 0);
-const isTooLong = ({ status, message = "", stop_reason }: Claw.Response): boolean =>
-  status === PAYLOAD_TOO_LARGE || TOO_LONG.test(message) || stop_reason === "model_context_window_exceeded";
+
+function isTooLong({ status, message = "", stop_reason }: Claw.Response): boolean {
+  if (status === Status.RateLimited) return false; // Its "too many tokens" are those of the last minute.
+  return status === Status.PayloadTooLarge || TOO_LONG.test(message) || stop_reason === "model_context_window_exceeded";
+}
 
 function historyBytes(dir: string): Buffer {
   return fs.existsSync(join(dir, HISTORY)) ? fs.readFileSync(join(dir, HISTORY)) : Buffer.alloc(0);

@@ -1,16 +1,17 @@
-// `bun run bench`: the figures of docs/performance.md, with each baseline from the same run.
+// `bun run bench [--against DIR] [PART...]`: the figures of docs/performance.md.
+// With --against, another checkout is measured in turn with this one, and each figure gets a ratio.
 
-import { copyFileSync, readdirSync, writeFileSync } from "node:fs";
+import { copyFileSync, readdirSync, statSync, writeFileSync } from "node:fs";
 import { cpus, release } from "node:os";
-import { join } from "node:path";
-import { build } from "../build.ts";
+import { join, resolve } from "node:path";
+import { parseArgs } from "node:util";
 import { pssBytes } from "../toolkit/status.ts";
-import { LAUNCH, launch } from "./support/agent.ts";
-import { answer, call, KEY } from "./support/anthropic.ts";
+import { launch } from "./support/agent.ts";
+import { answer, call, fakeAnthropic, isCompaction, KEY } from "./support/anthropic.ts";
+import { bill } from "./support/bill.ts";
 import { fakeDiscord } from "./support/discord.ts";
 import {
   BUN,
-  CORE,
   cleanUp,
   eventually,
   folder,
@@ -20,31 +21,32 @@ import {
   MIB,
   onFrames,
   openFifo,
+  ROOT,
   range,
   read,
+  run,
   seeded,
   serve,
   start,
 } from "./support/harness.ts";
 
-const MESSAGES = 2000;
+const DAY = { messages: 240, burst: 6, gapMinutes: 120, messageBytes: 120, answerBytes: 780, summaryBytes: 1800 };
+const MESSAGES = 700;
 const WARM_UP = 200;
-const STARTS = 21;
+const STARTS = 11;
 const IDLE_MS = 30_000;
 /** Bun collects garbage each second until the heap has been still for half a minute. */
 const SETTLE_MS = 45_000;
 
-// Words follow Zipf's law over a vocabulary of 20,000, as in real text.
-const random = seeded(1);
+// Words follow Zipf's law over a vocabulary of 20,000, as in real text. Each run of a part draws the same ones.
+let random = seeded(1);
 const sentence = (length) => range(length, () => `w${Math.floor(20_000 ** random()).toString(36)}x`).join(" ");
+const textOf = (bytes) => sentence(bytes / 3).slice(0, bytes);
 const archiveOf = (lines) => historyOf(range(lines, () => sentence(20)));
 
 const quantile = (values, q) => values.toSorted((a, b) => a - b)[Math.floor(values.length * q)];
 const median = (values) => quantile(values, 0.5);
-const ms = (value) => `${value.toFixed(value < 10 ? 2 : 0)} ms`;
-const spread = (values) => `${ms(median(values))}, p99 ${ms(quantile(values, 0.99))}`;
-const row = (measure, figure, target = "", met) =>
-  console.log(`| ${measure} | ${figure} | ${target}${met === false ? " (MISSED)" : ""} |`);
+const commandIn = (root, bun = BUN) => [bun, join(root, "launch.ts")];
 
 async function times(count, action) {
   const all = [];
@@ -57,26 +59,30 @@ async function times(count, action) {
 }
 
 function instantModel() {
-  const [text, tool] = [answer(sentence(20)), call("get_time")].map((response) => JSON.stringify(response));
   const sizes = [];
   const { url } = serve({
     async fetch(request) {
       const body = await request.text();
       sizes[0] ??= Buffer.byteLength(body);
-      return new Response(body.includes('TOOL"}]') ? tool : text);
+      return Response.json(body.includes('TOOL"}]') ? call("get_time") : answer(sentence(20)));
     },
   });
   return { url, sizes, env: { ANTHROPIC_API_KEY: KEY, ANTHROPIC_BASE_URL: url } };
 }
 
-/** The product with the default claws, spoken to on its own FIFOs. */
-async function agentWith(lines) {
-  const files = { idle: "#!/bin/sh\nexec sleep 9999\n", "memory/archive.jsonl": archiveOf(lines) };
-  const agent = launch({ model: instantModel(), files, args: ["--interact", "./idle"] });
+/** The product, spoken to on its own FIFOs. */
+async function agentIn(root, files = {}, env = {}) {
+  const agent = launch({
+    command: commandIn(root),
+    model: instantModel(),
+    env,
+    files: { idle: "#!/bin/sh\nexec sleep 9999\n", ...files },
+    args: ["--interact", "./idle"],
+  });
   await eventually(agent.state);
   const [input, output] = ["interact_in", "interact_out"].map((name) => openFifo(join(agent.dir, "fifo", name)));
   const replies = new Log();
-  onFrames(Bun.file(output).stream(), "\n", (line) => replies.push(line));
+  onFrames(Bun.file(output).stream(), "\n", (line) => replies.push(String(line)));
   const say = (text) => {
     writeFileSync(input, `cli\t${text}\n`);
     return replies.next();
@@ -87,88 +93,85 @@ async function agentWith(lines) {
   return { ...agent, say, search, measure };
 }
 
-async function latency() {
-  const { url } = instantModel();
-  const curl = median(
-    await times(
-      100,
-      () => Bun.spawn(["curl", "-qs", "-o", "/dev/null", "-d", "{}", url], { env: { PATH: process.env.PATH } }).exited,
-    ),
-  );
-  row("one `curl` POST", ms(curl));
-  const agent = await agentWith(0);
-  await agent.say("hello");
-  row('first request for "hello"', `${agent.model.sizes[0]} bytes`, "2,500", agent.model.sizes[0] <= 2500);
-  for (const [name, suffix, share] of [
-    ["a message", "", 5],
-    ["with one tool call", " TOOL", 3],
-  ]) {
-    const all = await agent.measure(suffix);
-    row(name, spread(all), `1/${share} of \`curl\`: ${ms(curl / share)}`, median(all) <= curl / share);
+async function tokens(root) {
+  const requests = [];
+  let minute = 0;
+  const model = fakeAnthropic((request) => {
+    requests.push({ request, minute });
+    return answer(textOf(isCompaction(request) ? DAY.summaryBytes : DAY.answerBytes));
+  });
+  const agent = launch({ command: commandIn(root), model });
+  for (const i of range(DAY.messages)) {
+    minute += i % DAY.burst ? 1 : DAY.gapMinutes;
+    await agent.say(textOf(DAY.messageBytes));
+    await agent.say(""); // Answered once any summary is done.
   }
-  await cleanUp();
+  const { sent, billed, fresh } = bill(requests);
+  return {
+    "tokens sent, a message": sent / DAY.messages,
+    "tokens billed, a message": billed / DAY.messages,
+    "fresh tokens, a message": fresh / DAY.messages,
+  };
 }
 
-async function scale() {
-  const small = await agentWith(10_000);
-  await small.search();
-  const before = await small.measure();
-  row("a message, 10,000 archived lines", spread(before));
-  await cleanUp();
-  const large = await agentWith(100_000);
-  await large.say("!help");
-  const indexing = await times(50, () => large.say(sentence(8)));
-  await large.search();
-  const after = await large.measure();
-  row(
-    "a message, 100,000 archived lines",
-    spread(after),
-    `twice the above: ${ms(2 * median(before))}`,
-    median(after) <= 2 * median(before),
-  );
-  row("the same, during the first indexing", spread(indexing));
-  const searches = await times(200, large.search);
-  row("a search, 100,000 archived lines", spread(searches), "50 ms", quantile(searches, 0.99) < 50);
-  await cleanUp();
+async function latency(root) {
+  const agent = await agentIn(root);
+  await agent.say("hello");
+  const plain = await agent.measure();
+  const withTool = await agent.measure(" TOOL");
+  const [outsize] = await times(1, () => agent.say("x".repeat(3_000_000)));
+  return {
+    "the core, bytes": statSync(join(root, "planckclaw")).size,
+    'first request for "hello", bytes': agent.model.sizes[0],
+    "a message, ms": median(plain),
+    "a message, p99, ms": quantile(plain, 0.99),
+    "with a tool call, ms": median(withTool),
+    "refusing a 3 MB message, ms": outsize,
+  };
 }
 
-async function startUp() {
+/** A memory of some size, and of ten times that. */
+async function growth(root) {
+  const figures = {};
+  for (const factor of [1, 10]) {
+    const skill = (i) => `---\nname: s${i}\ndescription: ${sentence(4)}\n---\n${sentence(200)}`;
+    const files = Object.fromEntries([
+      ["memory/archive.jsonl", archiveOf(10_000 * factor)],
+      ...range(500 * factor, (i) => [`memory/notes/${i}.md`, sentence(60)]),
+      ...range(10 * factor, (i) => [`memory/skills/s${i}/SKILL.md`, skill(i)]),
+    ]);
+    const agent = await agentIn(root, files, { PLANCKCLAW_CLAWS: "skills" });
+    await eventually(async () => !/index/i.test(await agent.search()));
+    figures[`a message at ${factor}× memory, ms`] = median(await agent.measure());
+    figures[`a search at ${factor}× memory, ms`] = median(await times(100, agent.search));
+    figures[`the claw bridge at ${factor}× memory, MiB`] = pssBytes(agent.pids().claw) / MIB;
+    await cleanUp();
+  }
+  return figures;
+}
+
+async function startUp(root) {
   const model = instantModel();
   const dir = folder();
-  const bare = async (code) =>
-    median(await times(STARTS, () => Bun.spawn([BUN, "-e", code], { env: {}, stdout: "ignore" }).exited));
-  const [help, empty] = [await bare(""), await bare("0")];
+  const empty = await times(STARTS, () => Bun.spawn([BUN, "-e", "0"], { env: {} }).exited);
   const all = [];
   for (const _ of range(STARTS)) {
     const started = performance.now();
-    const agent = start(LAUNCH, { dir, env: model.env });
+    const agent = start(commandIn(root), { dir, env: model.env });
     agent.write("hello\n");
     await agent.out.next();
     all.push(performance.now() - started);
     await agent.end();
   }
-  row("`bun -e ''`, which only prints its help", ms(help));
-  row("`bun -e 0`, an empty script", ms(empty));
-  for (const [name, baseline] of [
-    ["`bun -e ''`", help],
-    ["`bun -e 0`", empty],
-  ]) {
-    row(
-      "launch to first reply",
-      ms(median(all)),
-      `20 times ${name}: ${ms(20 * baseline)}`,
-      median(all) <= 20 * baseline,
-    );
-  }
-  await cleanUp();
+  return { "launch to first reply, ms": median(all), "`bun -e 0`, ms": median(empty) };
 }
 
-async function idle() {
+async function idle(root) {
   const discord = fakeDiscord();
   // With a copy of Bun, the agent shares none of its pages with this process.
   const bun = join(folder(), "bun");
   copyFileSync(BUN, bun);
-  const agent = launch({ model: instantModel(), env: discord.env, args: [], command: [bun, LAUNCH[1]] });
+  const agent = launch({ model: instantModel(), env: discord.env, args: [], command: commandIn(root, bun) });
   await discord.opened.next();
   for (const _ of range(20)) {
     discord.write(sentence(8));
@@ -186,22 +189,45 @@ async function idle() {
   const before = new Map(threads());
   await Bun.sleep(IDLE_MS);
   const cpuMs = threads().reduce((sum, [task, ns]) => sum + ns - (before.get(task) ?? 0), 0) / 1e6;
-  const sizes = Object.entries(pids).map(([part, pid]) => [part, pssBytes(pid)]);
-  const total = sizes.reduce((sum, [, size]) => sum + size, 0) / MIB;
-  const each = sizes.filter(([part]) => part !== "core").map(([part, size]) => `${part} ${(size / MIB).toFixed(0)}`);
-  row("idle memory (PSS), with Discord", `${total.toFixed(1)} MiB: ${each.join(", ")}`, "60 MiB", total <= 60);
-  row("of the core", `${pssBytes(pids.core) / KIB} KiB`, "128 KiB", pssBytes(pids.core) <= 128 * KIB);
-  row(`idle CPU in ${IDLE_MS / 1000} s`, ms(cpuMs), "no polling");
-  await cleanUp();
+  const { core, ...others } = pids;
+  return {
+    "idle memory, MiB": Object.values(pids).reduce((sum, pid) => sum + pssBytes(pid), 0) / MIB,
+    ...Object.fromEntries(Object.entries(others).map(([part, pid]) => [`of that, ${part}, MiB`, pssBytes(pid) / MIB])),
+    "of that, the core, KiB": pssBytes(core) / KIB,
+    [`idle CPU in ${IDLE_MS / 1000} s, ms`]: cpuMs,
+  };
 }
 
-console.log(
-  `${cpus().length} × ${cpus()[0].model}, Linux ${release()}, Bun ${Bun.version}\n\n| Measure | Figure | Target |\n|---|---|---|`,
-);
-row("core size", `${build(CORE)} bytes`, "4,096");
-const parts = { latency, scale, startUp, idle };
+/** Each part, and how often it is run. Times vary, so those parts take turns between the checkouts. */
+const PARTS = { tokens: [tokens, 1], latency: [latency, 3], growth: [growth, 1], start: [startUp, 3], idle: [idle, 1] };
+
+const { values, positionals } = parseArgs({ options: { against: { type: "string" } }, allowPositionals: true });
+const roots = values.against ? [ROOT, resolve(values.against)] : [ROOT];
+const unknown = positionals.find((name) => !PARTS[name]);
+if (unknown) throw new Error(`There is no part ${unknown}. There are: ${Object.keys(PARTS).join(", ")}.`);
+const shown = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 20 ? 2 : 0 });
+const row = (cells) => console.log(`| ${cells.join(" | ")} |`);
+
+console.log(`${cpus().length} × ${cpus()[0].model}, Linux ${release()}, Bun ${Bun.version}\n`);
+const heading = ["Measure", "Figure", ...(values.against ? ["Against", "Ratio"] : [])];
+row(heading);
+row(heading.map(() => "---"));
 try {
-  for (const name of process.argv[2] ? process.argv.slice(2) : Object.keys(parts)) await parts[name]();
+  for (const root of roots) await run([BUN, join(root, "build.ts")]);
+  for (const name of positionals.length ? positionals : Object.keys(PARTS)) {
+    const [part, count] = PARTS[name];
+    const runs = roots.map(() => []);
+    for (const _ of range(count)) {
+      for (const [i, root] of roots.entries()) {
+        random = seeded(1);
+        runs[i].push(await part(root).finally(cleanUp));
+      }
+    }
+    for (const measure of Object.keys(runs[0][0])) {
+      const [ours, theirs] = runs.map((all) => median(all.map((figures) => figures[measure])));
+      row([measure, shown(ours), ...(values.against ? [shown(theirs), `${(ours / theirs).toFixed(2)}×`] : [])]);
+    }
+  }
 } finally {
   await cleanUp();
 }

@@ -141,3 +141,42 @@ test("commands are answered without the model, and a claw can add its own, a hoo
   expect(await agent.say("!important news")).toBe("re: !important news");
   expect(agent.system()).toContain("Mind the gap.");
 });
+
+test("an owner's tool and command win over built-in and bundled ones", async () => {
+  const claw = `export const tools = ["get_time", "memory_save"].map((name) => ({ name, run: () => "mine" }));
+    export const commands = { why: { help: "mine", run: () => "because" }, status: { help: "mine", run: () => "fine" } };`;
+  const agent = launch({ files: { "claws/mine.ts": claw } });
+  expect([await agent.use("get_time"), await agent.use("memory_save")]).toEqual(["result: mine", "result: mine"]);
+  expect([await agent.say("!why"), await agent.say("!status")]).toEqual(["because", "fine"]);
+  expect((await agent.say("!help")).match(/!why.*/g)).toEqual(["!why: mine"]);
+  expect(await agent.say("!tools")).not.toContain("Problem");
+});
+
+test("an owner's claw has every hook that a bundled one has, and can call other claws' tools", async () => {
+  const claw = `const events = [];
+    const image = { type: "image", source: { type: "base64", media_type: "image/png", data: "AAAA" } };
+    export const turn = (text) => (text === "look" ? { note: "A photo came.", blocks: [image] } : undefined);
+    export const tools = [{ name: "relay", run: async ({ name }, { call }) => (await call(name, {})).outcome }];
+    export const hooks = {
+      call: ({ name }) => (name === "system_status" ? { refuse: "Not today." } : undefined),
+      round: ({ callsTools }) => (callsTools ? undefined : { footer: "Signed." }),
+      event: ({ type }) => events.push(type),
+      status: () => "Events: " + events.slice(0, 3),
+    };`;
+  const agent = launch({ files: { "claws/mine.ts": claw } });
+  expect(await agent.say("look")).toBe("re: look\n\nSigned.");
+  expect(agent.request().messages[0].content).toMatchObject([{ type: "image" }, { type: "text" }]);
+  expect(await agent.use("system_status")).toMatch(/^error: Not today/);
+  expect(agent.request().messages[0].content).toMatch(/A photo came.*look$/s);
+  expect(await agent.use("relay", { name: "get_time" })).toMatch(/^result: ok/);
+  expect(await agent.use("relay", { name: "system_status" })).toMatch(/^result: refused/);
+  expect(await agent.say("!status")).toContain("Events: start,model,end");
+  expect(agent.stored().slice(0, 2)).toEqual(["look", "re: look"]);
+});
+
+test("a brain's frame of the wrong shape is logged with what was wrong", async () => {
+  const bridge = alone("claw.ts");
+  await bridge.ask('__turn__\t{"channel":"c","text":"hi"}');
+  expect(await bridge.ask('__round__\t{"choices":[]}')).toContain("wrong shape");
+  expect(await bridge.err.next()).toContain('neither a "content" array nor an "error" string: {"choices":[]}');
+});

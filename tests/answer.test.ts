@@ -1,0 +1,82 @@
+// What the model writes becomes one reply.
+
+import { describe, expect, test } from "vitest";
+import { launch } from "./support/agent.ts";
+import { answer, call, lastResult, message, parrot, toolUse } from "./support/anthropic.ts";
+import { read } from "./support/harness.ts";
+import { BRAINS } from "./support/models.ts";
+
+const COUNTER = {
+  "claws/count.ts": `import { appendFileSync } from "node:fs";
+    export const tools = [{ name: "count", run: () => appendFileSync("effects", "x") }];`,
+};
+const beside = (text) => message([{ type: "text", text }, toolUse("get_time")], "tool_use");
+
+describe.each(BRAINS)("with %s", (_, fakeModel) => {
+  function scripted(options) {
+    const responses = [];
+    const agent = launch({ model: fakeModel(() => responses.shift()), ...options });
+    return { agent, responses };
+  }
+
+  test("text beside a call is part of the one reply, and is stored", async () => {
+    const { agent, responses } = scripted();
+    responses.push(beside("Paris."), answer("Saved."), beside("Rome."), message([]), beside("Oslo."), answer("Oslo."));
+    const replies = [await agent.say("a"), await agent.say("b"), await agent.say("c")];
+    expect(replies).toEqual(["Paris.\n\nSaved.", "Rome.", "Oslo."]);
+    expect(agent.stored()).toEqual(["a", replies[0], "b", replies[1], "c", replies[2]]);
+  });
+
+  test("reasoning in tags is dropped, and talk about such tags is not", async () => {
+    const { agent, responses } = scripted();
+    for (const [written, shown] of [
+      ["<thought>hm\nhm</thought>Oslo.", "Oslo."],
+      [" <THINKING>a</THINKING>\n<reasoning>b</reasoning>\n\nOslo.", "Oslo."],
+      ["no opening tag</think>\n\nOslo.", "Oslo."],
+      ["<think>never closed", "The model gave no answer."],
+      ["Write <think>x</think> for that.", "Write <think>x</think> for that."],
+      ["It ends with `</think>`.", "It ends with `</think>`."],
+    ]) {
+      responses.push(answer(written));
+      expect(await agent.say("go")).toBe(shown);
+    }
+  });
+
+  test("a job is silent however it dresses the word, and its news still arrives", async () => {
+    const { agent, responses } = scripted({ env: { PLANCKCLAW_CLAWS: "schedule" } });
+    const silent = ["NO_REPLY.", "**NO_REPLY**", "`NO_REPLY`\n", "no_reply", "NO\\_REPLY", "<think>ok</think>NO_REPLY"];
+    const cases = [
+      ...silent.map((text) => [[answer(text)], "NO_REPLY"]),
+      [[beside("Let me check."), answer("NO_REPLY")], "NO_REPLY"],
+      [[answer("The disk is full.\n\nNO_REPLY")], "The disk is full."],
+      [[answer("NO_REPLY - but it rains.")], "but it rains."],
+      [[answer("No reply from Anna yet.")], "No reply from Anna yet."],
+    ];
+    for (const [i, [written, shown]] of cases.entries()) {
+      responses.push(...written);
+      await agent.say(`!call schedule_add ${JSON.stringify({ text: `job ${i}`, at: new Date(), mode: "ask" })}`);
+      expect(await agent.reply()).toBe(shown);
+    }
+    expect(agent.stored()).toHaveLength(6);
+  });
+
+  test("the fourth identical call in a row is not run, and a model that persists is stopped", async () => {
+    const agent = launch({ model: fakeModel(() => call("count", { a: 1 })), files: COUNTER });
+    expect(await agent.say("go")).toMatch(/kept repeating one call of count.*count \(3 times\)/s);
+    expect(read(agent.dir, "effects")).toBe("xxx");
+    expect(agent.model.requests.all).toHaveLength(6);
+    expect(lastResult(agent.request())).toMatchObject({
+      is_error: true,
+      content: expect.stringContaining("identical"),
+    });
+    agent.model.respond = parrot;
+    expect(await agent.use("count", { a: 1 })).toBe("result: (no output)");
+    expect(JSON.stringify(agent.request())).toMatch(/was stopped.*refused/);
+  });
+});
+
+test("calls that differ go on to the limit of rounds, and the reply says what ran", async () => {
+  const agent = launch({ files: COUNTER });
+  agent.model.respond = (request) => call("count", { n: request.messages.length });
+  expect(await agent.say("go")).toBe("Stopped at 25 tool rounds.\n\nThese tools had already run: count (25 times).");
+});
