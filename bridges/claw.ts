@@ -27,7 +27,18 @@ const ROOT = process.env.PLANCKCLAW_ROOT || dirname(import.meta.dir);
 const OWN_DIR = resolve(process.env.CLAWS_DIR || "claws");
 const BUNDLED_DIR = fs.existsSync(join(ROOT, "agent.asm")) ? join(ROOT, "claws") : undefined;
 /** On unless switched off. Their round hooks run in this order. */
-const DEFAULT_CLAWS = ["memory", "journal", "model", "answer", "history", "usage"];
+const DEFAULT_CLAWS = [
+  "memory",
+  "journal",
+  "model",
+  "schemas",
+  "attachments",
+  "answer",
+  "history",
+  "usage",
+  "approvals",
+  "ask",
+];
 const SECRETS = /^(ANTHROPIC_(API_KEY|AUTH_TOKEN)|OPENAI_API_KEY|(DISCORD|TELEGRAM)_BOT_TOKEN|BRAVE_API_KEY)$/;
 const ENV = Object.fromEntries(
   Object.entries({ ...process.env, TZ: process.env.TZ }).filter(([name]) => !SECRETS.test(name)),
@@ -95,7 +106,7 @@ type Turn = {
   /** What the claws' turn hooks gave. */
   given: Pick<Claw.Turn, "system" | "context" | "note" | "blocks">;
   orders: Claw.Orders;
-  calls: (Claw.Call & Claw.Result)[];
+  calls: (Pick<Claw.Call, "name" | "input"> & Claw.Result)[];
   /** The calls made before the turn started again, until the model repeats them. */
   earlierCalls: Turn["calls"];
   restarts: number;
@@ -401,7 +412,7 @@ async function call(name: string, input: unknown): Promise<Claw.Result> {
 async function runTool(name: string, input: unknown): Promise<Claw.Result> {
   if (!tools.get(name)?.claw.stamp) await scanClaws().then(listTools);
   for (const claw of clawsWith("call")) {
-    const { refuse } = (await askClaw(claw, "call", { name, input })) ?? {};
+    const { refuse } = (await askClaw(claw, "call", { name, input, approved: false, outside: false })) ?? {};
     if (refuse) return { text: String(refuse), images: [], outcome: "refused" };
   }
   const tool = tools.get(name);
@@ -628,7 +639,19 @@ async function headerTools(file: string): Promise<Claw.Tool[]> {
 
 function localHost(load: () => Promise<Claw.Module>, call: Claw.Context["call"]): Host {
   const life = new AbortController();
-  const helpers = { dir: DIR, signal: life.signal, read, write, post, say, call, spawn, exec };
+  const helpers = {
+    dir: DIR,
+    folder: "",
+    decode: (bytes: Uint8Array) => ({ text: decode(Buffer.from(bytes)), encoding: "utf-8" }),
+    signal: life.signal,
+    read,
+    write,
+    post,
+    say,
+    call,
+    spawn,
+    exec,
+  };
   const context = (): Claw.Context => ({ ...helpers, channel });
   let module: Claw.Module = {};
   let hooks: Partial<AllHooks> = {};

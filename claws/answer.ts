@@ -17,7 +17,7 @@ const SILENCE_AT_EDGE = new RegExp(`^\\s*${SILENCE_WORD}[\\s.!:,—-]*|\\s*${SIL
 /** What the model has written beside its tool calls in this turn. */
 let said: string[] = [];
 let rounds = 0;
-let lastCall: Claw.Call | undefined;
+let lastCall: Pick<Claw.Call, "name" | "input"> | undefined;
 let repeats = 0;
 
 function textOf({ content = [] }: Claw.Response): string {
@@ -57,7 +57,8 @@ export const hooks: Claw.Hooks = {
     return callsTools ? betweenCalls(round) : finalAnswer(round);
   },
 
-  call(call) {
+  call({ name, input }) {
+    const call = { name, input };
     repeats = Bun.deepEquals(call, lastCall) ? repeats + 1 : 1;
     lastCall = structuredClone(call);
     if (repeats <= REPEATS_MAX || !rounds) return;

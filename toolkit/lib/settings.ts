@@ -39,8 +39,32 @@ export const SECRETS: Record<string, [Role, string]> = {
   BRAVE_API_KEY: ["claw", "bundled"],
 };
 
-export const DEFAULT_CLAWS = ["memory", "journal", "model", "answer", "history", "usage"];
-export const OPTIONAL_CLAWS = ["schedule", "files", "run", "web", "mcp", "skills"];
+export const DEFAULT_CLAWS = [
+  "memory",
+  "journal",
+  "model",
+  "schemas",
+  "attachments",
+  "answer",
+  "history",
+  "usage",
+  "approvals",
+  "ask",
+];
+export const OPTIONAL_CLAWS = [
+  "schedule",
+  "files",
+  "run",
+  "shell",
+  "guard",
+  "web",
+  "mcp",
+  "skills",
+  "tasks",
+  "threads",
+  "api",
+  "git",
+];
 export const splitList = (text = ""): string[] => text.split(/[\s,]+/).filter(Boolean);
 
 type Rule = [expected: string, test: (value: string) => boolean];
