@@ -7,31 +7,76 @@
 // What may pass is tried three times, then answered with {"error":"timeout"}. What will not pass, and the
 // third failed request in a row, is {"error":"fatal"}. Both carry a `message` for the owner.
 
-import { openSync, statSync, writeFileSync } from "node:fs";
+import * as fs from "node:fs";
 import type Anthropic from "@anthropic-ai/sdk";
 
 const KEY = process.env.ANTHROPIC_API_KEY?.trim();
-const BASE_URL = (process.env.ANTHROPIC_BASE_URL || "https://api.anthropic.com").replace(/\/+$/, "");
+const TRAILING_SLASHES = /\/+$/;
+const BASE_URL = (process.env.ANTHROPIC_BASE_URL || "https://api.anthropic.com").replace(TRAILING_SLASHES, "");
 const API_VERSION = "2026-10-21";
 const TIMEOUT_MS = 180_000;
-const BACKOFF_MS = 500;
-const WAIT_MAX_MS = 60_000;
-const TRIES = 3;
 const PAUSES_MAX = 5;
-const EXTENDED = process.env.PLANCKCLAW_EXTENSIONS === "1";
 /** No model caches a prompt of under 512 tokens. */
 const CACHE_MIN_BYTES = 2048;
 const CACHE = { type: "ephemeral" } as const;
+/** An escaped backslash is matched too, so that the text `\\ud83d` is not taken for an escape. */
+const BACKSLASH_OR_SURROGATE = /\\\\|\\ud[89a-f]\w\w/g;
+const OUT_OF_CREDIT = /credit|spend|usage limit/i;
+const PROMPT_TOO_LONG = /too long/i;
 
-type Request = Anthropic.MessageCreateParamsNonStreaming;
 type Content = Anthropic.MessageParam["content"];
-type Failure = { error: "timeout" | "fatal"; message: string; status?: number; waitMs?: number };
 
-const mask = (text: string): string => (KEY ? text.replaceAll(KEY, "[secret]") : text);
+/** Answers one request. A turn that the API pauses is sent back to be continued, and its parts are joined. */
+async function answer(coreRequest: MessagesRequest): Promise<Anthropic.Message | Failure> {
+  if (!KEY) return { error: "fatal", message: "ANTHROPIC_API_KEY is not set." };
+  const request = prepare(coreRequest);
+  const content: Anthropic.ContentBlock[] = [];
+  const totals: Record<string, number> = {};
+  for (let pauses = 0; ; pauses++) {
+    const result = await withRetries(() => tryOnce(request));
+    if (!("content" in result)) return result;
+    content.push(...result.content);
+    addUsage(totals, result.usage);
+    if (result.stop_reason !== "pause_turn" || pauses === PAUSES_MAX) {
+      return { ...result, content, usage: { ...result.usage, ...totals } };
+    }
+    request.messages.push({ role: "assistant", content: withoutBlanks(result.content) });
+  }
+}
+
+function addUsage(totals: Record<string, number>, usage: Anthropic.Usage | undefined): void {
+  for (const [key, count] of Object.entries(usage ?? {})) {
+    if (typeof count === "number") totals[key] = (totals[key] ?? 0) + count;
+  }
+}
+
+// ---------------------------------------------------------------- The request
+
+/** The core's request as the API should get it: with the owner's model and limit, and with cache marks. */
+export function prepare(request: MessagesRequest): MessagesRequest {
+  const { system } = request;
+  const prepared: MessagesRequest = {
+    ...request,
+    model: insistedModel(request) ?? (process.env.PLANCKCLAW_MODEL || request.model),
+    max_tokens: maxTokensFor(request, typeof system === "string" ? system : ""),
+    messages: request.messages.map(messageWithoutBlanks),
+  };
+  if (typeof system === "string") prepared.system = cachedSystem(system);
+  if (JSON.stringify(request).length >= CACHE_MIN_BYTES) markHistory(prepared.messages);
+  // Within a loop of tool calls, the next request begins with all of this one.
+  const endsInBlocks = Array.isArray(request.messages.at(-1)?.content);
+  if (!prepared.system || endsInBlocks) prepared.cache_control = CACHE;
+  return prepared;
+}
+
+function messageWithoutBlanks(message: Anthropic.MessageParam): Anthropic.MessageParam {
+  return { ...message, content: withoutBlanks(message.content) } as Anthropic.MessageParam;
+}
 
 /** The API refuses blank text anywhere, even when the model wrote it. */
 function withoutBlanks(content: Content): Content {
   if (typeof content === "string") return content.trim() ? content : "(blank)";
+  if (!Array.isArray(content)) throw new Error("a message's content must be text or an array of blocks");
   const kept = content.filter((block) => block.type !== "text" || block.text.trim());
   for (const block of kept) {
     if (block.type === "tool_result" && Array.isArray(block.content)) {
@@ -41,143 +86,266 @@ function withoutBlanks(content: Content): Content {
   return kept.length ? kept : "(blank)";
 }
 
-/** A claw insists on a model by writing "!" ahead of its name. */
-function modelFor({ model }: Request): string {
-  return model?.startsWith("!") ? model.slice(1) : process.env.PLANCKCLAW_MODEL || model;
+function cachedSystem(system: string): Anthropic.TextBlockParam[] | undefined {
+  if (!system.trim()) return undefined;
+  return [{ type: "text", text: system.replaceAll("\r\n", "\n"), cache_control: CACHE }];
 }
 
-// The next turn's prompt begins like this one up to the last stored message, but not beyond: the new message is
-// stored without its context. A cache entry is written only at a mark, so that is where the mark must be.
-function markHistory({ messages }: Request): void {
-  const isToolResult = ({ content }: Anthropic.MessageParam): boolean =>
-    Array.isArray(content) && content.some((block) => block.type === "tool_result");
+/**
+ * The next turn's prompt begins like this one up to the last stored message, but not beyond: the new message is
+ * stored without its context. A cache entry is written only at a mark, so that is where the mark must be.
+ */
+function markHistory(messages: Anthropic.MessageParam[]): void {
   const newMessage = messages.findLastIndex((message) => message.role === "user" && !isToolResult(message));
   const lastStored = messages[newMessage - 1];
   if (typeof lastStored?.content !== "string") return;
   lastStored.content = [{ type: "text", text: lastStored.content, cache_control: CACHE }];
 }
 
-export function prepare(request: Request): Request {
-  const { system } = request;
-  const limit = Number(process.env.PLANCKCLAW_MAX_TOKENS) || 4096;
-  // A summary that is cut off is thrown away, so a low limit must not apply to it.
-  const compacting = typeof system === "string" && system.startsWith("You are a memory compaction");
-  const prepared: Request = {
-    ...request,
-    model: modelFor(request),
-    max_tokens: compacting ? Math.max(limit, request.max_tokens) : limit,
-    messages: request.messages.map(
-      (message) => ({ ...message, content: withoutBlanks(message.content) }) as typeof message,
-    ),
-  };
-  if (typeof system === "string") {
-    prepared.system = system.trim()
-      ? [{ type: "text", text: system.replaceAll("\r\n", "\n"), cache_control: CACHE }]
-      : undefined;
-  }
-  if (JSON.stringify(request).length >= CACHE_MIN_BYTES) markHistory(prepared);
-  // Within a loop of tool calls, the next request begins with all of this one.
-  if (!prepared.system || Array.isArray(request.messages.at(-1)?.content)) prepared.cache_control = CACHE;
-  return prepared;
+function isToolResult({ content }: Anthropic.MessageParam): boolean {
+  return Array.isArray(content) && content.some((block) => block.type === "tool_result");
 }
 
 /** JSON in which half a surrogate pair, which would void the whole request, is U+FFFD. */
 export function serialize(value: unknown): string {
-  return JSON.stringify(value).replace(/\\\\|\\ud[89a-f]\w\w/g, (match) => (match.length > 2 ? "\ufffd" : match));
+  return JSON.stringify(value).replace(BACKSLASH_OR_SURROGATE, (match) => (match === "\\\\" ? match : "\ufffd"));
 }
 
-function retryAfterMs(headers: Headers): number | undefined {
-  const after = headers.get("retry-after") ?? "";
-  const waits = [Number.parseFloat(headers.get("retry-after-ms") ?? ""), Number(after || Number.NaN) * 1000];
-  return [...waits, Date.parse(after) - Date.now()].find((ms) => ms >= 0);
-}
+// ---------------------------------------------------------------- The response
 
-function advice(status: number, detail: string, model: string): string {
-  if (status === 401) return "Anthropic rejected the key: check ANTHROPIC_API_KEY";
-  if (status === 402 || /credit|spend|usage limit/i.test(detail))
-    return "The Anthropic account is out of credit or at its limit";
-  if (status === 403) return "This ANTHROPIC_API_KEY is not allowed to do that";
-  if (status === 404) return `Anthropic has no model ${model}: check PLANCKCLAW_MODEL and ANTHROPIC_BASE_URL`;
-  if (status === 413 || /too long/i.test(detail)) return "The prompt is too long: lower HISTORY_WINDOW, or send !new";
-  if (status === 429) return "Anthropic's rate limit was reached";
-  return status >= 500 ? "Anthropic is overloaded or down" : "Anthropic refused the request";
-}
-
-async function post(request: Request): Promise<Anthropic.Message | Failure> {
+async function tryOnce(request: MessagesRequest): Promise<Anthropic.Message | FailedTry> {
+  const headers = { authorization: `Bearer ${KEY}`, "anthropic-version": API_VERSION };
   try {
-    const response = await fetch(`${BASE_URL}/v1/messages`, {
-      method: "POST",
-      headers: { authorization: `Bearer ${KEY}`, "anthropic-version": API_VERSION, "content-type": "application/json" },
-      body: serialize(request),
-      signal: AbortSignal.timeout(TIMEOUT_MS),
-    });
-    const { status, headers } = response;
-    const body = (await response.json().catch(() => undefined)) as Anthropic.Message & {
-      error?: Anthropic.ErrorObject;
-    };
-    if (response.ok && Array.isArray(body?.content)) return body;
-    if (response.ok)
-      return { error: "timeout", message: "The answer was no Messages response: check ANTHROPIC_BASE_URL." };
-    const detail = mask(String(body?.error?.message ?? response.statusText)).slice(0, 300);
-    const told = headers.get("x-should-retry");
-    const passing = told ? told === "true" : [408, 409, 429].includes(status) || status >= 500;
-    const message = `${advice(status, detail, request.model)} (${status}: ${detail}).`;
-    return {
-      error: passing ? "timeout" : "fatal",
-      message,
-      status: EXTENDED ? status : undefined,
-      waitMs: retryAfterMs(headers),
-    };
+    const response = await postJson(`${BASE_URL}/v1/messages`, headers, serialize(request));
+    return response.ok ? await readMessage(response) : await readError(response, request.model);
   } catch (error) {
-    return { error: "timeout", message: `Cannot reach Anthropic (${mask((error as Error).message)}).` };
+    return { error: "timeout", message: `Cannot reach Anthropic (${maskKey((error as Error).message)}).` };
   }
 }
 
-async function persist(request: Request): Promise<Anthropic.Message | Failure> {
+async function readMessage(response: Response): Promise<Anthropic.Message | FailedTry> {
+  const body = (await response.json().catch(() => undefined)) as Anthropic.Message | undefined;
+  if (Array.isArray(body?.content)) return body;
+  return { error: "timeout", message: "The answer was no Messages response: check ANTHROPIC_BASE_URL." };
+}
+
+async function readError(response: Response, model: string): Promise<FailedTry> {
+  const { status, statusText, headers } = response;
+  const body = (await response.json().catch(() => undefined)) as Partial<Anthropic.ErrorResponse> | undefined;
+  const detail = errorDetail(body?.error?.message ?? statusText);
+  const shouldRetry = headers.get("x-should-retry");
+  const retryable = shouldRetry ? shouldRetry === "true" : isTransient(status);
+  return httpFailure(status, headers, `${advice(status, detail, model)} (${status}: ${detail}).`, retryable);
+}
+
+/** What went wrong, and which setting would mend it. */
+function advice(status: number, detail: string, model: string): string {
+  if (status === Http.Unauthorized) return "Anthropic rejected the key: check ANTHROPIC_API_KEY";
+  if (status === Http.PaymentRequired || OUT_OF_CREDIT.test(detail)) {
+    return "The Anthropic account is out of credit or at its limit";
+  }
+  if (status === Http.Forbidden) return "This ANTHROPIC_API_KEY is not allowed to do that";
+  if (status === Http.NotFound) return `Anthropic has no model ${model}: check PLANCKCLAW_MODEL and ANTHROPIC_BASE_URL`;
+  if (status === Http.ContentTooLarge || PROMPT_TOO_LONG.test(detail)) {
+    return "The prompt is too long: lower HISTORY_WINDOW, or send !new";
+  }
+  if (status === Http.TooManyRequests) return "Anthropic's rate limit was reached";
+  if (status >= Http.ServerError) return "Anthropic is overloaded or down";
+  return "Anthropic refused the request";
+}
+
+// ================================================================ BEGIN shared "provider": the same in every bridge
+// What a brain does alike for every provider. It uses KEY and TIMEOUT_MS from the top of the file.
+
+const TRIES = 3;
+const FAILURES_IN_A_ROW_MAX = 3;
+const BACKOFF_MS = 500;
+const BACKOFF_JITTER = 0.25;
+const WAIT_MAX_MS = 60_000;
+const MINUTE_MS = 60_000;
+const DEFAULT_MAX_TOKENS = 4096;
+const DETAIL_MAX_CHARS = 300;
+const EXTENDED = process.env.PLANCKCLAW_EXTENSIONS === "1";
+
+const Http = {
+  BadRequest: 400,
+  Unauthorized: 401,
+  PaymentRequired: 402,
+  Forbidden: 403,
+  NotFound: 404,
+  RequestTimeout: 408,
+  Conflict: 409,
+  ContentTooLarge: 413,
+  TooManyRequests: 429,
+  ServerError: 500,
+  BadGateway: 502,
+};
+
+/** One failed try. "timeout" is worth another, after `waitMs` if the provider named a wait. */
+type FailedTry = Failure & { waitMs?: number };
+
+/** The model that a claw insists on, by writing "!" ahead of its name. It comes before PLANCKCLAW_MODEL. */
+function insistedModel({ model }: MessagesRequest): string | undefined {
+  return model?.startsWith("!") ? model.slice(1) : undefined;
+}
+
+/** A summary that is cut off is thrown away, so a low PLANCKCLAW_MAX_TOKENS must not apply to it. */
+function maxTokensFor(request: MessagesRequest, system: string): number {
+  const limit = Number(process.env.PLANCKCLAW_MAX_TOKENS) || DEFAULT_MAX_TOKENS;
+  return system.startsWith(SUMMARY_PROMPT) ? Math.max(limit, request.max_tokens) : limit;
+}
+
+function maskKey(text: string): string {
+  return KEY ? text.replaceAll(KEY, "[secret]") : text;
+}
+
+/** Every request to the provider leaves through here, so this signal is all that can cut one short. */
+function postJson(url: string, headers: Record<string, string>, body: string): Promise<Response> {
+  return fetch(url, {
+    method: "POST",
+    headers: { ...headers, "content-type": "application/json" },
+    body,
+    signal: AbortSignal.timeout(TIMEOUT_MS),
+  });
+}
+
+/** The provider's own words about an error, made fit for the chat. */
+function errorDetail(message: unknown): string {
+  return maskKey(String(message)).slice(0, DETAIL_MAX_CHARS);
+}
+
+function isTransient(status: number): boolean {
+  return status >= Http.ServerError || [Http.RequestTimeout, Http.Conflict, Http.TooManyRequests].includes(status);
+}
+
+/** The wait that a response asks for: in milliseconds, in seconds, or as a date. */
+function retryAfterMs(headers: Headers): number | undefined {
+  const retryAfter = headers.get("retry-after") ?? "";
+  const fromMilliseconds = Number.parseFloat(headers.get("retry-after-ms") ?? "");
+  const fromSeconds = retryAfter ? Number(retryAfter) * 1000 : Number.NaN;
+  const fromDate = Date.parse(retryAfter) - Date.now();
+  return [fromMilliseconds, fromSeconds, fromDate].find((ms) => ms >= 0);
+}
+
+function httpFailure(status: number, headers: Headers, message: string, retryable: boolean): FailedTry {
+  return {
+    error: retryable ? "timeout" : "fatal",
+    message,
+    status: EXTENDED ? status : undefined,
+    waitMs: retryAfterMs(headers),
+  };
+}
+
+function backoffMs(tries: number): number {
+  const jitter = 1 - Math.random() * BACKOFF_JITTER;
+  return BACKOFF_MS * 2 ** (tries - 1) * jitter;
+}
+
+let failuresInARow = 0;
+
+/** A provider that fails request after request is not having a bad moment, so that becomes "fatal". */
+function giveUp({ error, message, status }: Failure): Failure {
+  failuresInARow++;
+  return { error: failuresInARow < FAILURES_IN_A_ROW_MAX ? error : "fatal", message, status };
+}
+
+/**
+ * Calls `tryOnce` until it gives a response, fails for good, or has had its tries. The core answers one message
+ * at a time, so sitting out a long retry-after would silence the whole chat. The owner is told of it instead.
+ */
+async function withRetries<T extends { content: unknown }>(
+  tryOnce: () => Promise<T | FailedTry>,
+): Promise<T | Failure> {
   for (let tries = 1; ; tries++) {
-    const result = await post(request);
-    if ("content" in result) return result;
-    const { error, message, status, waitMs = BACKOFF_MS * 2 ** (tries - 1) * (1 - Math.random() / 4) } = result;
-    if (error === "fatal" || tries === TRIES) return { error, message, status };
-    if (waitMs > WAIT_MAX_MS)
-      return { error, status, message: `${message} Try again in ${Math.ceil(waitMs / 60_000)} minutes.` };
+    const result = await tryOnce();
+    if ("content" in result) {
+      failuresInARow = 0;
+      return result;
+    }
+    if (result.error === "fatal" || tries === TRIES) return giveUp(result);
+    const waitMs = result.waitMs ?? backoffMs(tries);
+    if (waitMs > WAIT_MAX_MS) {
+      const minutes = Math.ceil(waitMs / MINUTE_MS);
+      return giveUp({ ...result, message: `${result.message} Try again in ${minutes} minutes.` });
+    }
     await Bun.sleep(waitMs);
   }
 }
 
-let failures = 0;
+// ================================================================ END shared "provider"
 
-async function answer(frame: string): Promise<Anthropic.Message | Failure> {
-  if (!KEY) return { error: "fatal", message: "ANTHROPIC_API_KEY is not set." };
-  let request: Request;
-  try {
-    request = prepare(JSON.parse(frame));
-  } catch (error) {
-    return { error: "fatal", message: `That was no Messages request (${(error as Error).message}).` };
+// ================================================================ BEGIN shared "requests": the same in every bridge
+// A brain's side of the protocol: each request frame gets exactly one response frame, whatever was in it.
+
+/** How the core's system prompt begins when it asks for a summary. */
+const SUMMARY_PROMPT = "You are a memory compaction";
+const ONE_LINE_OBJECT = /^\{.*\}\s*$/s;
+const STDIN = 0;
+const STDOUT = 1;
+
+type MessagesRequest = Anthropic.MessageCreateParamsNonStreaming;
+type Failure = { error: "timeout" | "fatal"; message: string; status?: number };
+type Answerer = (request: MessagesRequest) => object | Promise<object>;
+
+/** A request on one line is whole at once. One that is spread over several lines ends at a blank line. */
+async function* readFrames(fd: number): AsyncGenerator<string> {
+  let frame = "";
+  for await (const line of readLines(fd)) {
+    const isWhole = !frame && ONE_LINE_OBJECT.test(line);
+    const isBlank = !line.trim();
+    frame += line.trim();
+    if (frame && (isWhole || isBlank)) {
+      yield frame;
+      frame = "";
+    }
   }
-  const said: Anthropic.ContentBlock[] = [];
-  const usage: Record<string, number> = {};
-  for (let pauses = 0; ; pauses++) {
-    const result = await persist(request);
-    if (!("content" in result)) return ++failures < TRIES ? result : { ...result, error: "fatal" };
-    failures = 0;
-    said.push(...result.content);
-    for (const [key, count] of Object.entries(result.usage ?? {})) {
-      if (typeof count === "number") usage[key] = (usage[key] ?? 0) + count;
+  if (frame) yield frame;
+}
+
+function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+/** Checks the shape that every brain relies on, and throws what is wrong with it. The provider checks the rest. */
+function parseRequest(frame: string): MessagesRequest {
+  const request: MessagesRequest = JSON.parse(frame);
+  if (!isObject(request)) throw new Error("it must be a JSON object");
+  if (!Array.isArray(request.messages)) throw new Error("messages must be an array");
+  const wrong = request.messages.findIndex((message) => !isObject(message));
+  if (wrong >= 0) throw new Error(`messages[${wrong}] must be an object with a role and content`);
+  return request;
+}
+
+/** Answers requests until the input ends. `mask` takes secrets out of whatever is logged. */
+async function serveRequests(answer: Answerer, mask = (text: string): string => text): Promise<void> {
+  const [requestsPath, responsesPath] = process.argv.slice(2);
+  const output = responsesPath ? openFifo(responsesPath, "a") : STDOUT;
+  const input = requestsPath ? openFifo(requestsPath, "r") : STDIN;
+  for await (const frame of readFrames(input)) {
+    let response: object;
+    try {
+      response = await answer(parseRequest(frame));
+    } catch (error) {
+      const message = mask(`That was no Messages request (${(error as Error).message}).`);
+      console.error(`brain: ${message}`);
+      response = { error: "fatal", message } satisfies Failure;
     }
-    if (result.stop_reason !== "pause_turn" || pauses === PAUSES_MAX) {
-      return { ...result, content: said, usage: { ...result.usage, ...usage } };
-    }
-    request.messages.push({ role: "assistant", content: withoutBlanks(result.content) });
+    const json = JSON.stringify(response);
+    if (process.env.PLANCKCLAW_DEBUG === "1") console.error(mask(`brain < ${frame}\nbrain > ${json}`));
+    fs.writeFileSync(output, `${json}\n\n`);
   }
 }
+
+// ================================================================ END shared "requests"
+
+// ================================================================ BEGIN shared "pipes": the same in every bridge
 
 /** Opened at both ends, a FIFO outlives a peer that closes it. */
-function open(path: string, flags: string): number {
-  return openSync(path, statSync(path, { throwIfNoEntry: false })?.isFIFO() ? "r+" : flags);
+function openFifo(path: string, flags: string): number {
+  return fs.openSync(path, fs.statSync(path, { throwIfNoEntry: false })?.isFIFO() ? "r+" : flags);
 }
 
-async function* lines(fd: number): AsyncGenerator<string> {
+async function* readLines(fd: number): AsyncGenerator<string> {
   const decoder = new TextDecoder();
   let rest = "";
   for await (const chunk of Bun.file(fd).stream()) {
@@ -189,23 +357,6 @@ async function* lines(fd: number): AsyncGenerator<string> {
   if (rest) yield rest;
 }
 
-if (import.meta.main) {
-  const [from, to] = process.argv.slice(2);
-  const output = to ? open(to, "a") : 1;
-  let frame = "";
-  const flush = async (): Promise<void> => {
-    if (frame) {
-      const response = JSON.stringify(await answer(frame));
-      if (process.env.PLANCKCLAW_DEBUG === "1") console.error(mask(`brain < ${frame}\nbrain > ${response}`));
-      writeFileSync(output, `${response}\n\n`);
-    }
-    frame = "";
-  };
-  for await (const line of lines(from ? open(from, "r") : 0)) {
-    // A request on one line is whole; one that is spread over several ends at the blank line.
-    const whole = !frame && /^\{.*\}\s*$/s.test(line);
-    frame += line.trim();
-    if (whole || !line.trim()) await flush();
-  }
-  await flush();
-}
+// ================================================================ END shared "pipes"
+
+if (import.meta.main) await serveRequests(answer, maskKey);

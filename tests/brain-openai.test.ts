@@ -138,3 +138,9 @@ test("switches to max_completion_tokens when told to", async () => {
   await bridge(model).ask(HI);
   expect(model.requests.all.map((request) => Object.keys(request)[1])).toEqual(["max_tokens", "max_completion_tokens"]);
 });
+
+test("does not sit out a long retry-after, and says how long it is", async () => {
+  const model = fakeOpenAI(Response.json({ error: "slow" }, { status: 429, headers: { "retry-after": "3600" } }));
+  expect(await bridge(model).ask(HI)).toEqual({ error: "timeout", message: expect.stringContaining("60 minutes") });
+  expect(model.requests.all).toHaveLength(1);
+});
