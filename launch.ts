@@ -10,9 +10,12 @@ import { supervise } from "./toolkit/lib/supervise.ts";
 const EX_USAGE = 2;
 
 const COMMANDS = {
+  ask: "send one message to the agent, and print its reply",
   init: "set up the chat, the model and the claws",
   doctor: "check the set-up, and say how to mend it",
   status: "show whether the agent runs, and what it uses",
+  log: "show the journal: each turn, tool call and model call",
+  usage: "show the tokens used, and their price",
   service: "print or install a systemd user unit",
   backup: "write the memory and the claws to one archive",
   restore: "bring a backup back",
@@ -26,7 +29,7 @@ Runs the agent in this folder, with the settings in config.env and the environme
 In a clone, write "bun launch.ts" for "planckclaw".
 
   --interact  discord, telegram, terminal or a file (default: the one whose token is set)
-  --brain     anthropic, openai, offline or a file (default: the one whose key is set)
+  --brain     anthropic, responses, openai, offline or a file (default: the one whose key is set)
   --claw      bundled or a file
   --help, --version
 

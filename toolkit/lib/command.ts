@@ -34,6 +34,15 @@ export async function answered<T>(prompt: Promise<T>): Promise<Exclude<T, symbol
   return answer as Exclude<T, symbol>;
 }
 
+/** Text that a terminal only shows: no escape sequences, other control characters or changes of direction. */
+export const printable = (text: string): string => text.replace(/(?![\n\t])[\p{Cc}\p{Bidi_Control}]/gu, "\ufffd");
+
+/** JSON that is as harmless as `printable` text, and loses nothing. */
+export function printableJson(value: unknown): string {
+  const escaped = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  return JSON.stringify(value).replace(/[\p{Cc}\p{Bidi_Control}]/gu, escaped);
+}
+
 export const timestamp = (): string => new Date().toISOString().replace(/[-:.Z]/g, "");
 export const bytesText = (bytes: number): string =>
   bytes < 1024

@@ -3,19 +3,37 @@
 
 import { accessSync, constants, existsSync, statSync } from "node:fs";
 import { homedir } from "node:os";
-import { join, resolve } from "node:path";
+import { basename, join, resolve } from "node:path";
 import { CONFIG, parseConfig, SetupError } from "./config.ts";
 import { readText } from "./files.ts";
 
 export const ROOT = resolve(import.meta.dirname, "../..");
+
+function commandHere(): string {
+  if (ROOT.includes("/node_modules/") || Bun.main.startsWith("/$bunfs/")) return "planckclaw";
+  return process.cwd() === ROOT ? "bun launch.ts" : `bun ${join(ROOT, "launch.ts")}`;
+}
+
+/** What the owner types to run PlanckClaw from this folder. Every hint names it. */
+export const COMMAND = commandHere();
 
 export type Env = Record<string, string | undefined>;
 export type Role = "interact" | "brain" | "claw";
 export type Bridge = { name: string; path: string; bundled: boolean };
 export type Settings = { env: Env; memoryDir: string; clawsDir: string; bridges: Record<Role, Bridge> };
 
+/** A bundled bridge can run with one of its `keys` and all of its `needs`. `suits` narrows when it is the default. */
+type Bundled = { file: string; keys?: string[]; needs?: string[]; suits?: (env: Env) => boolean };
+
+const OPENAI_SETTINGS = { keys: ["OPENAI_API_KEY", "OPENAI_BASE_URL"], needs: ["PLANCKCLAW_MODEL"] };
+const OPENAI_ADDRESS = /^https:\/\/([\w-]+\.)?api\.openai\.com(:443)?(\/|$)/i;
+const DEFAULT_MODEL = "claude-haiku-4-5-20251001";
+
+/** Whether requests go to OpenAI itself, whose current models take tools only at /v1/responses. */
+export const isOpenAiItself = (env: Env): boolean => !env.OPENAI_BASE_URL || OPENAI_ADDRESS.test(env.OPENAI_BASE_URL);
+
 /** The bundled bridges, in the order in which they are picked: the first that has one of its `keys` set. */
-const BUNDLED: Record<Role, Record<string, { file: string; keys?: string[]; needs?: string[] }>> = {
+const BUNDLED: Record<Role, Record<string, Bundled>> = {
   interact: {
     discord: { file: "interact.ts", keys: ["DISCORD_BOT_TOKEN"] },
     telegram: { file: "interact-telegram.ts", keys: ["TELEGRAM_BOT_TOKEN"] },
@@ -23,20 +41,23 @@ const BUNDLED: Record<Role, Record<string, { file: string; keys?: string[]; need
   },
   brain: {
     anthropic: { file: "brain.ts", keys: ["ANTHROPIC_API_KEY"] },
-    openai: { file: "brain-openai.ts", keys: ["OPENAI_API_KEY", "OPENAI_BASE_URL"], needs: ["PLANCKCLAW_MODEL"] },
+    responses: { file: "brain-responses.ts", ...OPENAI_SETTINGS, suits: isOpenAiItself },
+    openai: { file: "brain-openai.ts", ...OPENAI_SETTINGS },
     offline: { file: "brain-offline.ts" },
   },
   claw: { bundled: { file: "claw.ts" } },
 };
 
-/** Who may see each secret: that bundled bridge, or the owner's own bridge in that role. */
-export const SECRETS: Record<string, [Role, string]> = {
+/** Who may see each secret: those bundled bridges, or the owner's own bridge in that role. */
+export const SECRETS: Record<string, [Role, ...string[]]> = {
   ANTHROPIC_API_KEY: ["brain", "anthropic"],
-  ANTHROPIC_AUTH_TOKEN: ["brain", ""],
-  OPENAI_API_KEY: ["brain", "openai"],
+  ANTHROPIC_AUTH_TOKEN: ["brain"],
+  OPENAI_API_KEY: ["brain", "openai", "responses"],
   DISCORD_BOT_TOKEN: ["interact", "discord"],
   TELEGRAM_BOT_TOKEN: ["interact", "telegram"],
   BRAVE_API_KEY: ["claw", "bundled"],
+  PLANCKCLAW_TRANSCRIBE_KEY: ["claw", "bundled"],
+  PLANCKCLAW_API_TOKEN: ["claw", "bundled"],
 };
 
 export const DEFAULT_CLAWS = [
@@ -73,6 +94,9 @@ const ANY: Rule = ["", () => true];
 const COUNT = matching("a whole number", /^\d{1,9}$/);
 const POSITIVE = matching("a whole number above 0", /^[1-9]\d{0,11}$/);
 const ID = matching("a numeric id", /^\d+$/);
+const IDS = matching("a numeric id, or several with commas between", /^\d+([\s,]+\d+)*,?$/);
+const PORT: Rule = ["a port from 1 to 65535", (value) => /^[1-9]\d*$/.test(value) && Number(value) <= 65535];
+const CRON = matching('a cron expression such as "*/30 8-22 * * *"', /^(@\w+|\S+(\s+\S+){4,6})$/);
 const SWITCH = matching("0 or 1", /^[01]$/);
 const WORD = matching("plain ASCII with no spaces or quotes", /^[!#-&(-~]+$/);
 const ADDRESS: Rule = ["an http or https URL", (value) => /^https?:\/\//.test(value) && URL.canParse(value)];
@@ -96,7 +120,7 @@ export const RULES: Record<string, Rule> = {
   PLANCKCLAW_MAX_TOKENS: POSITIVE,
   PLANCKCLAW_DAILY_TOKENS: POSITIVE,
   DISCORD_BOT_TOKEN: WORD,
-  DISCORD_CHANNEL_ID: ID,
+  DISCORD_CHANNEL_ID: IDS,
   DISCORD_OWNER_ID: ID,
   DISCORD_API_URL: ADDRESS,
   TELEGRAM_BOT_TOKEN: WORD,
@@ -125,6 +149,17 @@ export const RULES: Record<string, Rule> = {
   SEARXNG_URL: ADDRESS,
   BRAVE_API_KEY: WORD,
   BRAVE_API_URL: ADDRESS,
+  PLANCKCLAW_TRANSCRIBE_URL: ADDRESS,
+  PLANCKCLAW_TRANSCRIBE_MODEL: ANY,
+  PLANCKCLAW_TRANSCRIBE_KEY: WORD,
+  PLANCKCLAW_SHELL_READ: ANY,
+  PLANCKCLAW_SHELL_NETWORK: SWITCH,
+  PLANCKCLAW_ASK: ANY,
+  PLANCKCLAW_HEARTBEAT: CRON,
+  PLANCKCLAW_API_PORT: PORT,
+  PLANCKCLAW_API_TOKEN: WORD,
+  PLANCKCLAW_GIT_REMOTE: ANY,
+  PLANCKCLAW_SHARED_REPO: ANY,
 };
 
 /** What is wrong with a setting's value, if anything. */
@@ -176,7 +211,9 @@ function pickBridge(role: Role, env: Env): Bridge {
   }));
   const wanted = env[setting];
   const path = expandHome(wanted ?? "");
-  const choice = choices.find((c) => (wanted ? c.name === wanted || c.path === path : c.ready));
+  const choice = choices.find((c) =>
+    wanted ? c.name === wanted || c.path === path : c.ready && (c.suits?.(env) ?? true),
+  );
   if (choice) {
     const missing = choice.ready ? choice.needs?.find((name) => !env[name]) : choice.keys?.join(" or ");
     if (missing) throw new SetupError(`The ${choice.name} bridge needs ${missing}. Set it in ${CONFIG}.`);
@@ -205,7 +242,17 @@ export function settingsOf(env: Env): Settings {
     claw: pickBridge("claw", env),
   };
   if (bridges.claw.bundled) env.PLANCKCLAW_EXTENSIONS ??= "1";
+  const missing = ["PLANCKCLAW_API_PORT", "PLANCKCLAW_API_TOKEN"].filter((name) => !env[name]);
+  if (missing.length && splitList(env.PLANCKCLAW_CLAWS).includes("api")) {
+    throw new SetupError(`The api claw needs ${missing.join(" and ")}. Set that in ${CONFIG}, or switch the claw off.`);
+  }
   return { env, ...folders(env), bridges };
+}
+
+/** What a chat's banner calls the model. */
+function modelLabel({ name, bundled }: Bridge, env: Env): string {
+  if (name === "offline") return "offline";
+  return env.PLANCKCLAW_MODEL ?? (bundled ? DEFAULT_MODEL : basename(name));
 }
 
 /** The environment of one process: the core gets only its own settings, a bridge only its own secrets. */
@@ -217,12 +264,15 @@ export function envFor(role: Role | "core", { env, memoryDir, clawsDir, bridges 
     PLANCKCLAW_DIR: memoryDir,
     CLAWS_DIR: clawsDir,
     PLANCKCLAW_ROOT: ROOT,
+    PLANCKCLAW_CHAT: bridges.interact.name,
+    PLANCKCLAW_MODEL_LABEL: modelLabel(bridges.brain, env),
+    PLANCKCLAW_COMMAND: COMMAND,
     PLANCKCLAW_FINGERPRINTS: fingerprints.join(" "),
   });
   const allowed = ([name]: [string, unknown]): boolean => {
     if (role === "core") return /^(HISTORY_(MAX|KEEP|WINDOW)|PLANCKCLAW_(DIR|FIFO_DIR|EXTENSIONS))$/.test(name);
-    const [owner, bridge] = SECRETS[name] ?? [];
-    return !owner || (owner === role && (!bridges[role].bundled || bridges[role].name === bridge));
+    const [owner, ...readers] = SECRETS[name] ?? [];
+    return !owner || (owner === role && (!bridges[role].bundled || readers.includes(bridges[role].name)));
   };
   return Object.fromEntries(entries.filter(allowed));
 }
