@@ -41,7 +41,12 @@ declare namespace Claw {
     input_schema?: Schema;
     /** Only for `context.call`. The model never sees it, and its calls pass no hook and leave no record. */
     hidden?: boolean;
-    /** Its results are text from outside, such as a page, which the owner did not write. */
+    /** Gives up its name to any other tool that has it. */
+    yields?: boolean;
+    /**
+     * Its results are text from outside, such as a page, which the owner did not write. If only some are, `run`
+     * returns those as `{content, outside: true}`.
+     */
     outside?: boolean;
     /** How long a call may take, if not a minute. */
     timeoutMs?: number;

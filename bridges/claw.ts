@@ -14,15 +14,21 @@ import * as fs from "node:fs";
 import { basename, dirname, join, parse, resolve } from "node:path";
 
 const TOOL_MS = 60_000;
+const MESSAGE_MS = 120_000;
 const HOOK_MS = 5000;
+const WATCH_MS = 100;
+const STOP_EXPIRY_MS = 10_000;
 const TEXT_MAX_BYTES = 64 * 1024;
 const FLOOD_BYTES = 8 * 1024 * 1024;
 const POST_MAX = 1000;
 const RESTARTS_MAX = 12;
+const PROGRESS_MAX = 100;
 const FRAMES_PER_COLLECTION = 1000;
 
 const EXTENDED = process.env.PLANCKCLAW_EXTENSIONS === "1";
 const DIR = resolve(process.env.PLANCKCLAW_DIR || "memory");
+const FIFO_DIR = process.env.PLANCKCLAW_FIFO_DIR || "/tmp/planckclaw";
+const STOP_FILE = join(FIFO_DIR, "stop");
 const ROOT = process.env.PLANCKCLAW_ROOT || dirname(import.meta.dir);
 const OWN_DIR = resolve(process.env.CLAWS_DIR || "claws");
 const BUNDLED_DIR = fs.existsSync(join(ROOT, "agent.asm")) ? join(ROOT, "claws") : undefined;
@@ -39,7 +45,10 @@ const DEFAULT_CLAWS = [
   "approvals",
   "ask",
 ];
-const SECRETS = /^(ANTHROPIC_(API_KEY|AUTH_TOKEN)|OPENAI_API_KEY|(DISCORD|TELEGRAM)_BOT_TOKEN|BRAVE_API_KEY)$/;
+/** The commands that only an optional claw has. */
+const OPTIONAL_COMMANDS = new Map(Object.entries({ jobs: "schedule", mcp: "mcp", tasks: "tasks", sync: "git" }));
+const SECRETS =
+  /^(ANTHROPIC_(API_KEY|AUTH_TOKEN)|(OPENAI|BRAVE)_API_KEY|(DISCORD|TELEGRAM)_BOT_TOKEN|PLANCKCLAW_(API_TOKEN|TRANSCRIBE_KEY))$/;
 const ENV = Object.fromEntries(
   Object.entries({ ...process.env, TZ: process.env.TZ }).filter(([name]) => !SECRETS.test(name)),
 );
@@ -48,7 +57,10 @@ const ENV = Object.fromEntries(
 const RICH = "\x1e";
 /** Has the core hold back a line that a chat bridge is still writing, and take ours first. */
 const HOLD_MARK = Buffer.from([0xff, 0x1a, 0x0a]);
+/** Unseen, it keeps a post that starts like "/name" from being a command. */
+const WORD_JOINER = "\u2060";
 const NO_REPLY = "NO_REPLY";
+const STOPPED = "Stopped.";
 
 const log = (line: string): void => console.error(`claw: ${line}`);
 const reason = (error: unknown): string => (error as Error)?.message || String(error);
@@ -79,7 +91,7 @@ async function answer(line: string): Promise<string> {
   if (name === "__round__") return ordersFrom("round", () => finishRound(input));
   if (name === "__list_tools__" || name === "list_tools") {
     if (!turn) await scanClaws(); // A turn has just done so.
-    return JSON.stringify(await listTools());
+    return JSON.stringify(await offeredTools());
   }
 
   const { text, images, outcome } = await callWithJson(name, input);
@@ -100,12 +112,19 @@ async function ordersFrom(step: string, hook: () => Promise<object>): Promise<st
 
 /** The turn at hand. Once it has ended, the model is only asked for summaries. */
 type Turn = {
+  /** The message as the core has it, and as the claws have left it. */
+  received: string;
   text: string;
   date: string;
   source: "chat" | "job";
   /** What the claws' turn hooks gave. */
   given: Pick<Claw.Turn, "system" | "context" | "note" | "blocks">;
   orders: Claw.Orders;
+  /** Whether text from outside has come into it. */
+  outside: boolean;
+  quiet: boolean;
+  /** The events that wait for its "start" event, until that is announced. */
+  early?: Claw.Event[];
   calls: (Pick<Claw.Call, "name" | "input"> & Claw.Result)[];
   /** The calls made before the turn started again, until the model repeats them. */
   earlierCalls: Turn["calls"];
@@ -117,6 +136,7 @@ type Turn = {
 
 let turn: Turn | undefined;
 let channel = "cli";
+let folder = "";
 const footers = new Set<string>();
 
 /** Answers `__turn__`: with a command's or a claw's reply, else with the orders for the first request. */
@@ -124,11 +144,15 @@ async function beginTurn(message: { channel?: string; text?: string }): Promise<
   const text = String(message.text ?? "");
   const now = Date.now();
   const current: Turn = {
+    received: text,
     text,
     date: localDate(),
     source: "chat",
     given: {},
     orders: {},
+    outside: false,
+    quiet: false,
+    early: [],
     calls: [],
     earlierCalls: [],
     restarts: 0,
@@ -138,28 +162,57 @@ async function beginTurn(message: { channel?: string; text?: string }): Promise<
   };
   turn = current;
   channel = String(message.channel ?? "cli").replace(/#.*/s, "");
+  if (/^\s*[!/]stop\s*$/i.test(text)) fs.rmSync(STOP_FILE, { force: true });
+  else stoppedIn = undefined;
+  showProgress({ turn: String(message.channel) });
   await scanClaws();
+  folder = (await askAll("folder", channel)).find((name) => FOLDER_NAME.test(name)) ?? "";
 
   const command = findCommand(text);
   if (command) {
-    await announce({ type: "start", channel, source: "chat", text });
+    await announceStart(current);
     return endUnstored(current, "command", await command());
   }
 
-  const answers = await askAll("turn", text);
+  const answers = [...(await passMessage(current)), ...(await askAll("turn", current.text))];
   const texts = (key: keyof Claw.Turn): string[] => answers.flatMap((one) => (one[key] ? cut(String(one[key])) : []));
   const blocks = answers.flatMap((one) => (Array.isArray(one.blocks) ? one.blocks : []));
   const context = texts("context").join("\n");
   current.given = { system: texts("system").join("\n\n"), context, note: texts("note").join("\n"), blocks };
   current.orders = Object.assign({}, ...answers.map(ordersIn));
+  current.outside ||= answers.some((one) => one.outside);
+  current.quiet = answers.some((one) => one.quiet);
   if (texts("source").includes("job")) current.source = "job";
-  await announce({ type: "start", channel, source: current.source, text, context });
+  await announceStart(current);
 
   const [reply] = texts("reply");
   const [stop] = texts("stop");
   if (reply) return endUnstored(current, "replied", reply);
+  if (stopWanted()) return endStopped(current);
   if (stop) return endUnstored(current, "stopped", stop);
   return requestOrders(current);
+}
+
+/** Shows the message to one claw after another. Each may put other text in its place. */
+async function passMessage(current: Turn): Promise<Claw.Turn[]> {
+  const answers: Claw.Turn[] = [];
+  for (const claw of clawsWith("message")) {
+    claw.problems.delete("message");
+    const work = supervised(claw, MESSAGE_MS, claw.host.hook("message", current.text));
+    const given = await work.catch((error) => (stopWanted() ? undefined : report(claw, "message", error)));
+    if (!given) continue;
+    current.text = String(given.text || current.text);
+    current.outside ||= Boolean(given.outside);
+    answers.push(given);
+  }
+  return answers;
+}
+
+async function announceStart(current: Turn): Promise<void> {
+  const { source, text, given, early = [] } = current;
+  current.early = undefined;
+  await announce({ type: "start", channel, source, text, context: given.context, folder: folder || undefined });
+  for (const event of early) await announce(event);
 }
 
 /** Answers `__round__`: shows the brain's frame to the claws, and tells the core how to go on. */
@@ -169,6 +222,9 @@ async function finishRound(frame: string): Promise<object> {
   const purpose = current.ended ? "summary" : current.source;
   const received = parseResponse(frame);
   await announce(modelEvent(current, purpose, received));
+
+  if (received.stopped && purpose === "summary") return { reply: NO_REPLY };
+  if (purpose !== "summary" && (received.stopped || stopWanted())) return endStopped(current);
 
   const round = await passRound(current, purpose, received);
   const { response, reply, stop } = round;
@@ -220,7 +276,7 @@ async function endWithAnswer(current: Turn, response: Claw.Response): Promise<ob
 }
 
 async function endUnstored(current: Turn, outcome: Claw.Outcome, reply: string): Promise<object> {
-  const acted = current.calls.filter((call) => call.outcome !== "refused").map((call) => call.name);
+  const acted = current.calls.filter(({ outcome }) => outcome === "ok" || outcome === "error").map(({ name }) => name);
   if (reply === NO_REPLY) return { reply: await endTurn(current, "silent", reply) };
   if (outcome === "command" || outcome === "replied" || !acted.length) {
     return { reply: await endTurn(current, outcome, reply) };
@@ -232,31 +288,78 @@ async function endUnstored(current: Turn, outcome: Claw.Outcome, reply: string):
 /** Tells the claws, and returns the reply with the footers that were waiting for it. */
 async function endTurn(current: Turn, outcome: Claw.Outcome, reply: string): Promise<string> {
   current.ended = true;
+  showProgress({ turn: "" });
   await announce({ type: "end", outcome, reply, ms: Date.now() - current.startedAt });
-  if (reply.trim() === NO_REPLY) return reply;
+  // A bundled claw that was stopped may have timers to set, and there may be no next message to load it for.
+  if ([...claws.values()].some((claw) => !claw.owners && !claw.stamp)) await scanClaws();
+  if (current.quiet || reply.trim() === NO_REPLY) return NO_REPLY;
   const shown = [reply, ...footers].join("\n\n");
   footers.clear();
   return shown;
 }
 
+// ---------------------------------------------------------------- Stopping, and showing progress
+
+// The core takes one message at a time, so "!stop" would wait behind the very turn that it should end. The chat
+// therefore also makes the file `stop`, which this bridge and the brain look for while they work. It is deleted
+// when "!stop" itself arrives, and ignored once it is old, in case the chat died in between.
+function stopWanted(): boolean {
+  const stats = EXTENDED && fs.statSync(STOP_FILE, { throwIfNoEntry: false });
+  return stats ? Date.now() - stats.mtimeMs < STOP_EXPIRY_MS : false;
+}
+
+/** The channel that was told of the last stop; "" if none was. Absent if the turn before was not stopped. */
+let stoppedIn: string | undefined;
+
+function endStopped(current: Turn): Promise<object> {
+  stoppedIn = current.quiet ? "" : channel;
+  return endUnstored(current, "stopped", STOPPED);
+}
+
+function answerStop(): string {
+  const told = stoppedIn;
+  stoppedIn = undefined;
+  if (told === undefined) return "Nothing is running.";
+  return told === channel ? NO_REPLY : STOPPED;
+}
+
+/** A line for the chat's preview. It is dropped unless the chat has made the FIFO, and keeps up with it. */
+function showProgress(line: { turn: string } | { tool: string }): void {
+  try {
+    if (EXTENDED && fs.existsSync(join(FIFO_DIR, "progress"))) writeFifo("progress", `${JSON.stringify(line)}\n`);
+  } catch {
+    // The reply does not depend on it.
+  }
+}
+
+function describeCall(name: string, input: unknown): string {
+  const subject = Object.values(input ?? {}).find((value) => typeof value === "string") ?? "";
+  return `${name} ${subject}`.slice(0, PROGRESS_MAX).replace(/\s+/g, " ").trim().toWellFormed();
+}
+
 // ---------------------------------------------------------------- Orders and frames
 
-function ordersIn({ model, window, resultBytes, keep }: Claw.Orders): Claw.Orders {
-  return Object.fromEntries(Object.entries({ model, window, resultBytes, keep }).filter(([, v]) => v !== undefined));
+const FOLDER_NAME = /^([\w-][\w.-]*\/)+$/;
+
+function ordersIn({ model, window, resultBytes, keep, textOnly }: Claw.Orders): Claw.Orders {
+  const orders = Object.entries({ model, window, resultBytes, keep, textOnly });
+  return Object.fromEntries(orders.filter(([, value]) => value !== undefined));
 }
 
 /** The core forgets an order that is not repeated. A brain prefers PLANCKCLAW_MODEL to a name without a "!". */
 function coreOrders({ orders: { model, window, keep } }: Turn): object {
   const insisted = model && process.env.PLANCKCLAW_MODEL ? `!${model}` : model;
-  return { round: "__round__", model: insisted, window, keep };
+  return { round: "__round__", model: insisted, window, keep, folder: folder || undefined };
 }
 
 function requestOrders(current: Turn, extra = ""): object {
-  const { system, context, note, blocks = [] } = current.given;
+  const { system, context, note } = current.given;
+  const blocks = current.orders.textOnly ? [] : (current.given.blocks ?? []);
+  const isChanged = blocks.length > 0 || current.text !== current.received;
   const ahead = asContext([`Now: ${localTime()}`, context, note, extra]);
   const message = [...blocks, { type: "text", text: `${ahead}\n\n${current.text}` }];
   current.askedAt = Date.now();
-  return { ...coreOrders(current), system, context: ahead, blocks: blocks.length ? message : undefined };
+  return { ...coreOrders(current), system, context: ahead, blocks: isChanged ? message : undefined };
 }
 
 /** Sets text apart from the owner's words, in a way that the text itself cannot end. */
@@ -285,7 +388,12 @@ const callsTools = ({ content, stop_reason }: Claw.Response): boolean =>
 const textOf = ({ content = [] }: Claw.Response): string =>
   content.map((block) => (block.type === "text" ? (block.text ?? "") : "")).join("");
 
-const failureText = ({ message = "" }: Claw.Response): string => `I'm temporarily unavailable. ${message}`.trim();
+/** A fault that needs mending, such as a wrong key, is not called temporary. */
+function failureText({ error, message = "" }: Claw.Response): string {
+  return error === "fatal" && message
+    ? `I could not answer. ${message}`
+    : `I'm temporarily unavailable. ${message}`.trim();
+}
 
 function modelEvent(current: Turn, purpose: Claw.Purpose, response: Claw.Response): Claw.Event {
   const { usage, error, message } = response;
@@ -305,22 +413,34 @@ function modelEvent(current: Turn, purpose: Claw.Purpose, response: Claw.Respons
 
 // ---------------------------------------------------------------- Commands and tool calls
 
-type Definition = Omit<Claw.Tool, "run">;
+/** A tool as its host lists it. */
+type Listed = Omit<Claw.Tool, "run"> & { runnable: boolean };
 
-let tools = new Map<string, { claw: Loaded; definition: Definition }>();
+/** Every tool, hidden ones too. Emptied when the claws are scanned, and filled when a tool is next needed. */
+let tools = new Map<string, Listed & Claw.Definition & { claw: Loaded }>();
+
+/** As people type it: "!name", "! name" or "/name", and then perhaps a colon. */
+const COMMAND = /^(!\s*|\/)([A-Za-z][\w-]*)(?:[.?]?$|:\s*|\s+)(.*)$/s;
 
 /** The work that a message asks for, if it is a command. "!important news" is no command; "!nope" is a wrong one. */
 function findCommand(text: string): (() => Promise<string>) | undefined {
-  const [, word, rest = ""] = text.trim().match(/^!([A-Za-z][\w-]*)(?:\s+(.*))?$/s) ?? [];
+  const [, mark, word, rest = ""] = text.trim().match(COMMAND) ?? [];
   if (!word) return;
   const name = word.toLowerCase();
   const claw = commandOwners().get(name);
-  if (!claw) return rest ? undefined : async () => `There is no command !${word}. Try !help.`;
-  return async () => {
-    const work = withTimeout(TOOL_MS, claw.host.command(name, rest), () => stopClaw(claw));
-    const reply = await work.catch((error) => `Error: ${reason(error)}`);
-    return cut(String(reply || "Done."));
-  };
+  if (claw) return () => runCommand(claw, name, rest);
+  const missing = OPTIONAL_COMMANDS.get(name);
+  if (missing)
+    return async () =>
+      `!${name} needs the ${missing} claw. Add ${missing} to PLANCKCLAW_CLAWS in config.env, and restart.`;
+  if (mark === "!" && !rest) return async () => `There is no command !${word}. Try !help.`;
+}
+
+async function runCommand(claw: Loaded, name: string, rest: string): Promise<string> {
+  const work = supervised(claw, TOOL_MS, claw.host.command(name, rest));
+  const reply = await work.catch((error) => `Error: ${reason(error)}`);
+  if (stopWanted()) stoppedIn = channel;
+  return cut(String(reply || "Done."));
 }
 
 /** A name belongs to the first claw that has it, except that an owner's claw takes it from a bundled one. */
@@ -335,26 +455,57 @@ function commandOwners(): Map<string, Loaded> {
   return owners;
 }
 
-async function listTools(): Promise<Definition[]> {
+const commandHelp = (): [string, string?][] =>
+  [...commandOwners()].map(([name, claw]) => [name, claw.offers?.help[name]]);
+
+let publishedCommands: string | undefined;
+
+/** The chats read this file for their menus and their Tab key. */
+function publishCommands(): void {
+  const json = JSON.stringify(Object.fromEntries(commandHelp()));
+  if (!EXTENDED || json === publishedCommands) return;
+  publishedCommands = json;
+  try {
+    if (json !== read(".commands.json")) write(".commands.json", json);
+  } catch {
+    // The commands work without a menu, and the core tells of a folder that cannot be written.
+  }
+}
+
+async function collectTools(): Promise<void> {
   const ready = [...claws.values()].filter((claw) => claw.offers);
   const lists = await Promise.all(ready.map((claw) => guarded(claw, "tools", claw.host.tools())));
+  const all = ready.flatMap((claw, i) => (lists[i] ?? []).map((tool) => ({ ...tool, claw })));
   const found: typeof tools = new Map();
-  for (const [i, claw] of ready.entries()) {
-    for (const tool of lists[i] ?? []) {
-      const { name, description = "", input_schema = { type: "object", properties: {} } } = tool;
-      const definition = { name, description: String(description), input_schema };
-      const taken = mayTake(claw, found.get(name)?.claw) ? undefined : `The tool name ${name} is taken.`;
-      const fault = toolFault(definition, tool.runnable) ?? taken;
-      if (fault) report(claw, "tools", fault);
-      else found.set(name, { claw, definition });
-    }
+  for (const listed of all.sort((a, b) => Number(a.yields ?? false) - Number(b.yields ?? false))) {
+    const { claw, name, description = "", input_schema = { type: "object", properties: {} } } = listed;
+    const tool = { ...listed, description: String(description), input_schema };
+    const holder = found.get(name)?.claw;
+    const isTaken = tool.yields ? holder : !mayTake(claw, holder);
+    const fault = toolFault(tool) ?? (isTaken && `The tool name ${name} is taken.`);
+    if (fault) report(claw, "tools", fault);
+    else found.set(name, tool);
   }
   tools = found;
-  return [...tools.values()].map((tool) => tool.definition);
+}
+
+/** The tools for the model. */
+async function offeredTools(): Promise<Claw.Definition[]> {
+  await collectTools();
+  const visible = [...tools.values()].filter((tool) => !tool.hidden);
+  let offered = visible.map(({ name, description, input_schema }) => ({ name, description, input_schema }));
+  for (const claw of clawsWith("tools"))
+    offered = (await guarded(claw, "hooks.tools", claw.host.hook("tools", offered))) ?? offered;
+  return offered;
 }
 
 /** Why a tool cannot be offered. The API refuses a whole request for one bad definition. */
-function toolFault({ name, description, input_schema: schema }: Definition, runnable: boolean): string | undefined {
+function toolFault({
+  name,
+  description,
+  input_schema: schema,
+  runnable,
+}: Listed & Claw.Definition): string | undefined {
   if (typeof name !== "string" || !/^(?!__|list_tools$)[\w-]{1,64}$/.test(name)) {
     return `The tool name ${JSON.stringify(name)} must be 1 to 64 letters, digits, _ or -, and not start with __.`;
   }
@@ -377,48 +528,98 @@ function schemaFault(schema: Claw.Schema): string | undefined {
   return parts.map(schemaFault).find(Boolean);
 }
 
-async function callWithJson(name: string, json: string): Promise<Claw.Result> {
-  try {
-    return await call(name, JSON.parse(json.trim() || "{}"));
-  } catch (error) {
-    return { text: reason(error), images: [], outcome: "error" };
-  }
+const failure = (error: unknown): Claw.Result => ({ text: reason(error), images: [], outcome: "error" });
+const refusal = (text: string): Claw.Result => ({ text, images: [], outcome: "refused" });
+
+/** A call by the model, or by the owner's hand. */
+function callWithJson(name: string, json: string): Promise<Claw.Result> {
+  return Promise.try(() => recordedCall(name, JSON.parse(json.trim() || "{}"))).catch(failure);
+}
+
+/** A call by another claw. */
+async function call(name: string, input: unknown, options?: { approved?: boolean }): Promise<Claw.Result> {
+  const tool = await findTool(name);
+  if (!tool?.hidden) return recordedCall(name, input, Boolean(options?.approved));
+  return Promise.try(() => runTool(tool, checked(input, tool))).catch(failure);
 }
 
 /** Runs a tool, unless this turn has run that very call before it started again, and keeps it on record. */
-async function call(name: string, input: unknown): Promise<Claw.Result> {
+async function recordedCall(name: string, input: unknown, approved = false): Promise<Claw.Result> {
   const current = turn?.ended ? undefined : turn;
-  const shorten = (result: Claw.Result): Claw.Result => ({
-    ...result,
-    text: cut(result.text, current?.orders.resultBytes),
-  });
   const earlier = current?.earlierCalls ?? [];
   const index = earlier.findIndex((made) => made.name === name && Bun.deepEquals(made.input, input));
   const [repeated] = index < 0 ? [] : earlier.splice(index, 1);
-  if (repeated) return shorten(repeated);
+  if (repeated) return fitted(repeated, current?.orders);
 
   const startedAt = Date.now();
-  const failure = (error: unknown): Claw.Result => ({ text: reason(error), images: [], outcome: "error" });
-  const result = shorten(await runTool(name, structuredClone(input)).catch(failure));
-  if (current) {
-    current.calls.push({ name, input, ...result });
-    current.askedAt = Date.now();
-    const { outcome, text } = result;
-    await announce({ type: "call", name, input, outcome, result: text, ms: Date.now() - startedAt });
-  }
+  const request = { name, input, approved, outside: current?.outside ?? false };
+  const result = fitted(await passCall(request).catch(failure), current?.orders);
+  if (!current) return result;
+  current.calls.push({ name, input, ...result });
+  current.outside ||= Boolean(result.outside);
+  current.askedAt = Date.now();
+  const { outcome, text, outside } = result;
+  const event: Claw.Event = { type: "call", name, input, outcome, outside, result: text, ms: Date.now() - startedAt };
+  if (current.early) current.early.push(event);
+  else await announce(event);
   return result;
 }
 
-async function runTool(name: string, input: unknown): Promise<Claw.Result> {
-  if (!tools.get(name)?.claw.stamp) await scanClaws().then(listTools);
-  for (const claw of clawsWith("call")) {
-    const { refuse } = (await askClaw(claw, "call", { name, input, approved: false, outside: false })) ?? {};
-    if (refuse) return { text: String(refuse), images: [], outcome: "refused" };
+/** A result as the model at hand can take it. */
+function fitted(result: Claw.Result, { resultBytes, textOnly }: Claw.Orders = {}): Claw.Result {
+  const text = cut(result.text, resultBytes);
+  if (!textOnly || !result.images.length) return { ...result, text };
+  return { ...result, text: `${text}\n[The image is left out: this model cannot take it.]`, images: [] };
+}
+
+type Found = NonNullable<ReturnType<typeof tools.get>>;
+
+async function findTool(name: string): Promise<Found | undefined> {
+  if (tools.get(name)?.claw.stamp) return tools.get(name);
+  await scanClaws();
+  await collectTools();
+  return tools.get(name);
+}
+
+/** Shows a call to the claws, and runs it unless one of them refuses or holds it. */
+async function passCall(request: Claw.Call): Promise<Claw.Result> {
+  const { name, input, approved, outside } = request;
+  if (stopWanted()) return refusal("Not run: the owner said stop.");
+  const tool = await findTool(name);
+  if (!tool || tool.hidden) {
+    const names = [...tools.values()].filter(({ hidden }) => !hidden).map((known) => known.name);
+    throw new Error(`Unknown tool ${JSON.stringify(name)}. There are: ${names.join(", ")}.`);
   }
-  const tool = tools.get(name);
-  if (!tool) throw new Error(`Unknown tool ${JSON.stringify(name)}. There are: ${[...tools.keys()].join(", ")}.`);
-  checkInput(input, tool.definition.input_schema ?? {});
-  return resultOf(await withTimeout(TOOL_MS, tool.claw.host.run(name, input), () => stopClaw(tool.claw)));
+  const checkedInput = checked(input, tool);
+
+  const reasons: string[] = [];
+  for (const claw of clawsWith("call")) {
+    const { refuse, hold } = (await askClaw(claw, "call", request)) ?? {};
+    if (claw.problems.has("call")) return refusal(`Not run, since a check failed. ${claw.problems.get("call")}`);
+    if (refuse) return refusal(String(refuse));
+    if (hold && !approved) reasons.push(String(hold));
+  }
+  if (reasons.length) return holdCall({ name, input: checkedInput, reasons, outside });
+  showProgress({ tool: describeCall(name, input) });
+  return runTool(tool, checkedInput);
+}
+
+async function holdCall(request: object): Promise<Claw.Result> {
+  if (!tools.get("hold_call")?.hidden) return refusal("Not run: it needs approval, and the approvals claw is off.");
+  const { text, outcome } = await call("hold_call", request);
+  return { text, images: [], outcome: outcome === "ok" ? "held" : "refused" };
+}
+
+async function runTool({ claw, name, timeoutMs = TOOL_MS, outside }: Found, input: unknown): Promise<Claw.Result> {
+  const result = await supervised(claw, timeoutMs, claw.host.run(name, input)).then(resultOf).catch(failure);
+  return outside ? { ...result, outside } : result;
+}
+
+/** A copy of the input that has passed the tool's schema. */
+function checked(input: unknown, tool: Found): unknown {
+  const copy = structuredClone(input);
+  checkInput(copy, tool.input_schema);
+  return copy;
 }
 
 /** Throws unless `value` has the schema's types, enums and required keys. A null for an optional key is dropped. */
@@ -448,12 +649,14 @@ function jsonTypeOf(value: unknown): string {
 
 /** A tool returns text, a list of blocks, or any JSON value. */
 function resultOf(value: unknown): Claw.Result {
+  const { content, ...rest } = (jsonTypeOf(value) === "object" ? value : {}) as { content?: unknown };
+  if (Bun.deepEquals(rest, { outside: true })) return { ...resultOf(content), outside: true };
   const isBlock = (item: Claw.Block): boolean =>
-    item?.type === "image" ? typeof item.source?.data === "string" : item?.type === "text";
+    item?.type === "image" || item?.type === "document" ? typeof item.source?.data === "string" : item?.type === "text";
   const asText = (): string => (typeof value === "object" && value ? JSON.stringify(value) : String(value ?? ""));
   const hasBlocks = Array.isArray(value) && value.length > 0 && value.every(isBlock);
   const blocks: Claw.Block[] = hasBlocks ? value : [{ type: "text", text: asText() }];
-  const images = blocks.filter((block) => block.type === "image");
+  const images = blocks.filter((block) => block.type !== "text");
   if (JSON.stringify(images).length > FLOOD_BYTES) throw new Error("The images are over 8 MiB.");
   const text = blocks.flatMap((block) => (block.type === "text" ? block.text : [])).join("\n");
   const standIn = images.length ? "(image)" : "(no output)";
@@ -540,6 +743,8 @@ async function scanClaws(): Promise<void> {
   }
   for (const [file, claw] of before) if (claws.get(file) !== claw) claw.host.stop();
   await Promise.all(loading);
+  tools = new Map();
+  publishCommands();
 }
 
 /** A claw that is slow to load, perhaps while Bun installs its imports, holds up no message: it joins when ready. */
@@ -597,6 +802,29 @@ function report(claw: Loaded, step: string, error: unknown): undefined {
   claw.problems.set(step, problem);
 }
 
+/** The slow work under way, innermost last: a tool may call another, and so may a command or a message hook. */
+const atWork: symbol[] = [];
+
+/** Gives up on slow work when its time has run out or the owner says stop. Its clock stands while inner work runs. */
+function supervised<T>(claw: Loaded, ms: number, work: Promise<T>): Promise<T> {
+  const { promise: givenUp, reject } = Promise.withResolvers<never>();
+  const self = Symbol();
+  let spentMs = 0;
+  const watch = setInterval(() => {
+    if (atWork.at(-1) !== self) return;
+    spentMs += WATCH_MS;
+    if (spentMs >= ms) reject(new Error(`It timed out after ${ms / 1000} s.`));
+    else if (stopWanted()) reject(new Error("The owner stopped it before it had finished."));
+    else return;
+    stopClaw(claw);
+  }, WATCH_MS);
+  atWork.push(self);
+  return Promise.race([givenUp, work]).finally(() => {
+    clearInterval(watch);
+    atWork.splice(atWork.indexOf(self), 1);
+  });
+}
+
 function withTimeout<T>(ms: number, work: Promise<T>, giveUp?: () => void): Promise<T> {
   return new Promise((done, fail) => {
     const timer = setTimeout(() => {
@@ -612,7 +840,7 @@ function withTimeout<T>(ms: number, work: Promise<T>, giveUp?: () => void): Prom
 /** A claw, wherever it runs. All that goes in and out is JSON, so that it can cross to another process. */
 interface Host {
   load(): Promise<Offers>;
-  tools(): Promise<(Definition & { runnable: boolean })[]>;
+  tools(): Promise<Listed[]>;
   run(name: string, input: unknown): Promise<unknown>;
   command(name: string, rest: string): Promise<unknown>;
   hook<N extends HookName>(name: N, argument: HookArgument<N>): Promise<HookAnswer<N>>;
@@ -629,30 +857,39 @@ function hostFor(file: string, stamp: string, owners: boolean): Host {
 
 /** The tools that an executable declares in its #TOOLS: lines. */
 async function headerTools(file: string): Promise<Claw.Tool[]> {
-  const headers = (await Bun.file(file).slice(0, TEXT_MAX_BYTES).text()).match(/^#TOOLS:.*/gm) ?? [];
+  const head = Buffer.from(await Bun.file(file).slice(0, TEXT_MAX_BYTES).bytes());
+  const headers = head.toString().match(/^#TOOLS:.*/gm) ?? [];
+  if (headers.length || Bun.which(file)) checkFirstLine(head.toString("latin1"));
   if (headers.length && !Bun.which(file)) throw new Error("It is not executable: run chmod +x on it.");
   if (!headers.length && Bun.which(file)) throw new Error("It has no #TOOLS: line.");
   return headers
     .flatMap((header) => JSON.parse(header.slice("#TOOLS:".length)))
-    .map((tool) => ({ ...tool, run: (input: object) => exec([file, tool.name, JSON.stringify(input)]) }));
+    .map((tool) => ({
+      ...tool,
+      run: (input: object, { exec }: Claw.Context) =>
+        exec([file, tool.name, JSON.stringify(input)], { timeoutMs: tool.timeoutMs }),
+    }));
+}
+
+/** Throws for a script that the system would fail to start, with a word that it would not give. */
+function checkFirstLine(head: string): void {
+  if (/^(\xef\xbb\xbf|\xff\xfe|\xfe\xff)/.test(head))
+    throw new Error("It starts with a BOM. Save it as UTF-8 without one.");
+  if (/^#![^\n]*\r/.test(head)) throw new Error("It has Windows line ends (CRLF). Save it with LF.");
+  const [, interpreter] = head.match(/^#!\s*(?:\/usr\/bin\/env\s+(?=\w+\s))?(\S+)/) ?? [];
+  if (interpreter && !Bun.which(interpreter))
+    throw new Error(`Its first line names ${interpreter}, which is not here.`);
 }
 
 function localHost(load: () => Promise<Claw.Module>, call: Claw.Context["call"]): Host {
   const life = new AbortController();
-  const helpers = {
-    dir: DIR,
-    folder: "",
-    decode: (bytes: Uint8Array) => ({ text: decode(Buffer.from(bytes)), encoding: "utf-8" }),
-    signal: life.signal,
-    read,
-    write,
-    post,
-    say,
-    call,
-    spawn,
-    exec,
+  const { signal } = life;
+  const programs: Pick<Claw.Context, "spawn" | "exec"> = {
+    spawn: (command, options) => spawn(command, options ?? {}, signal),
+    exec: (command, options) => exec(command, options ?? {}, signal),
   };
-  const context = (): Claw.Context => ({ ...helpers, channel });
+  const helpers = { dir: DIR, signal, read, decode, write, post, say, call, ...programs };
+  const context = (): Claw.Context => ({ ...helpers, channel, folder });
   let module: Claw.Module = {};
   let hooks: Partial<AllHooks> = {};
   let listed: Claw.Tool[] = [];
@@ -701,17 +938,26 @@ function childHost(file: string): Host {
 function serveParent(file: string): void {
   const host = localHost(
     () => import(file),
-    (name, input) => link.request("call", name, input),
+    (...args) => link.request("call", ...args),
   );
   const link: Link = connect(host, (message) => process.send?.(message));
   process.on("disconnect", () => process.exit());
   process.on("message", (message: Message) => {
     channel = message.channel ?? channel;
+    folder = message.folder ?? folder;
     link.receive(message);
   });
 }
 
-type Message = { id: number; method?: string; args?: unknown[]; channel?: string; result?: unknown; error?: string };
+type Message = {
+  id: number;
+  method?: string;
+  args?: unknown[];
+  channel?: string;
+  folder?: string;
+  result?: unknown;
+  error?: string;
+};
 type Link = {
   request<T>(method: string, ...args: unknown[]): Promise<T>;
   receive(message: Message): void;
@@ -730,7 +976,7 @@ function connect(methods: object, send: (message: Message) => void): Link {
       const id = lastId;
       const answered = Promise.withResolvers<never>();
       waiting.set(id, answered);
-      send({ id, method, args, channel });
+      send({ id, method, args, channel, folder });
       return answered.promise.finally(() => waiting.delete(id));
     },
     receive({ id, method, args = [], result, error }) {
@@ -751,27 +997,68 @@ function connect(methods: object, send: (message: Message) => void): Link {
 
 // ---------------------------------------------------------------- What a claw is given: files and the chat
 
-/** Decodes UTF-8, UTF-16 or Windows-1252, with any line ends. A file may mix the first and the last. */
-function decode(bytes: Buffer): string {
+const UTF8_OR_BYTE = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|[\x80-\xff]/g;
+const PUNCTUATION = /[‘’“”„«»…–—•·´\xa0\xad]|(?<!\p{L})[¿¡]/gu;
+/** What text looks like when it is read in the wrong code page: stray marks, and signs or capitals inside words. */
+const GARBLED = /[\x80-\x9fƒ†‡ˆ‰‹›˜\uff61-\uff9f\p{Co}]|[^\p{L}\p{ASCII}]\p{L}*[À-ÿ]|\p{L}[£¥¦§¨¬¯±³¶¸¹¼¾¿]\p{L}/u;
+const ALL_ACCENTS = /[À-ÿ]{3}|(?<!\p{L})[À-ÿ]{2}(?!\p{L})/u;
+const CONFIDENCE_MIN = 10;
+const CONFIDENCE_LEAD = 20;
+
+function decode(data: Uint8Array): { text: string; encoding: string } {
+  const bytes = Buffer.from(data.buffer, data.byteOffset, data.byteLength);
+  const as = (encoding: string): { text: string; encoding: string } => ({ text: decodeAs(encoding, bytes), encoding });
   const head = bytes.toString("latin1", 0, 4);
-  let text: string;
-  if (/^(\xff\xfe|[^\0]\0[^\0]\0)/.test(head)) text = new TextDecoder("utf-16le").decode(bytes);
-  else if (/^(\xfe\xff|\0[^\0]\0[^\0])/.test(head)) text = new TextDecoder("utf-16be").decode(bytes);
-  else if (isUtf8(bytes)) text = new TextDecoder().decode(bytes);
-  else {
-    const sequences = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|[\x80-\xff]/g;
-    text = bytes
-      .toString("latin1")
-      .replace(sequences, (raw) =>
-        new TextDecoder(raw.length > 1 ? "utf-8" : "windows-1252").decode(Buffer.from(raw, "latin1")),
-      );
-  }
-  return text.replace(/\r\n?/g, "\n");
+  if (/^(\xff\xfe|[^\0]\0[^\0]\0)/.test(head)) return as("utf-16le");
+  if (/^(\xfe\xff|\0[^\0]\0[^\0])/.test(head)) return as("utf-16be");
+  if (isUtf8(bytes)) return as("utf-8");
+
+  // Two programs may have written to one file, so UTF-8 is read as such among the bytes of Windows-1252.
+  const raw = bytes.toString("latin1");
+  const parts = raw.match(UTF8_OR_BYTE) ?? [];
+  const isMostlyUtf8 = 2 * parts.filter((part) => part.length > 1).length >= parts.length;
+  const decodePart = (part: string): string =>
+    decodeAs(part[1] ? "utf-8" : "windows-1252", Buffer.from(part, "latin1"));
+  const western = raw.replace(UTF8_OR_BYTE, decodePart);
+  const encoding = isMostlyUtf8 ? "utf-8" : guessCodePage(bytes.subarray(0, TEXT_MAX_BYTES), western);
+  return isMostlyUtf8 || encoding === "windows-1252" ? { text: western, encoding } : as(encoding);
+}
+
+const decodeAs = (encoding: string, bytes: Uint8Array, fatal = false): string =>
+  new TextDecoder(encoding as Bun.Encoding, { fatal }).decode(bytes, { stream: fatal });
+
+// On a short text the detector guesses wildly. So a guess counts only if the text does not look garbled in it, and
+// only if it is well ahead of the others. Windows-1252, by far the most common, needs no such lead.
+function guessCodePage(bytes: Buffer, western: string): string {
+  const { analyse } = import.meta.require(findPackage("chardet")) as typeof import("chardet");
+  const isGarbled = (text: string): boolean =>
+    [GARBLED, ALL_ACCENTS].some((sign) => sign.test(text.replace(PUNCTUATION, " ")));
+  const fits = ({ name, confidence }: { name: string; confidence: number }): boolean => {
+    try {
+      return confidence >= CONFIDENCE_MIN && !/^UTF/.test(name) && !isGarbled(decodeAs(name, bytes, true));
+    } catch {
+      return false;
+    }
+  };
+  const guesses = analyse(bytes);
+  const [best, next] = guesses.filter((guess) => guess.confidence === 100 || fits(guess));
+  const lead = (best?.confidence ?? 0) - (next?.confidence ?? 0);
+  const looksWestern = !isGarbled(western.slice(0, TEXT_MAX_BYTES));
+  const isSure = looksWestern ? next && lead >= CONFIDENCE_LEAD && bytes.length > 64 : !next || lead >= CONFIDENCE_LEAD;
+  if (best && isSure) return new TextDecoder(best.name as Bun.Encoding).encoding;
+  if (looksWestern) return "windows-1252";
+  throw new Error("It is not UTF-8, and its code page cannot be told for certain. Save it as UTF-8.");
 }
 
 function read(path: string): string {
   const file = resolve(DIR, path);
-  return fs.existsSync(file) ? decode(fs.readFileSync(file)) : "";
+  if (!fs.existsSync(file)) return "";
+  const bytes = fs.readFileSync(file);
+  try {
+    return decode(bytes).text.replace(/\r\n?/g, "\n");
+  } catch (error) {
+    throw new Error(`${basename(file)}: ${reason(error)}`);
+  }
 }
 
 function write(path: string, data: string | Uint8Array): void {
@@ -792,21 +1079,25 @@ function post(to: string, text: string): void {
   if (/^\s*!/.test(text) || text.length > POST_MAX) {
     throw new Error(`A post has at most ${POST_MAX} characters, and no leading "!".`);
   }
-  writeFifo("interact_in", to, text, HOLD_MARK);
+  const harmless = COMMAND.test(text.trim()) ? WORD_JOINER + text : text;
+  writeFifo("interact_in", Buffer.concat([HOLD_MARK, chatLine(to, harmless)]));
 }
 
-function say(text: string): void {
-  writeFifo("interact_out", channel, text);
+function say(text: string, to = channel): void {
+  writeFifo("interact_out", chatLine(to, text));
+}
+
+function chatLine(to: string, text: string): Buffer {
+  if (!EXTENDED || /[\t\n]/.test(to)) throw new Error(`Cannot reach the channel ${JSON.stringify(to)}.`);
+  const escaped = text.replaceAll("\\", "\\\\").replaceAll("\n", "\\n").replaceAll("\t", "\\t");
+  return Buffer.from(`${to}\t${escaped}\n`);
 }
 
 /** One write, which the kernel keeps whole up to 4 KiB. It throws if nobody is reading. */
-function writeFifo(name: string, to: string, text: string, mark = Buffer.alloc(0)): void {
-  if (!EXTENDED || /[\t\n]/.test(to)) throw new Error(`Cannot reach the channel ${JSON.stringify(to)}.`);
-  const escaped = text.replaceAll("\\", "\\\\").replaceAll("\n", "\\n").replaceAll("\t", "\\t");
-  const path = join(process.env.PLANCKCLAW_FIFO_DIR || "/tmp/planckclaw", name);
-  const fd = fs.openSync(path, fs.constants.O_WRONLY | fs.constants.O_NONBLOCK);
+function writeFifo(name: string, data: string | Buffer): void {
+  const fd = fs.openSync(join(FIFO_DIR, name), fs.constants.O_WRONLY | fs.constants.O_NONBLOCK);
   try {
-    fs.writeFileSync(fd, Buffer.concat([mark, Buffer.from(`${to}\t${escaped}\n`)]));
+    fs.writeFileSync(fd, data);
   } finally {
     fs.closeSync(fd);
   }
@@ -835,7 +1126,7 @@ function killGroup(pid?: number): void {
 }
 
 /** For a program that is talked to. A claw is promised Bun's own streams, at once, so this does without execa. */
-function spawn(command: string[], options: Claw.SpawnOptions = {}): Claw.Child {
+function spawn(command: string[], options: Claw.SpawnOptions, signal: AbortSignal): Claw.Child {
   const { cwd, env = PROGRAM_ENV } = options;
   const child = Bun.spawn(["/bin/sh", ...shellArguments(command, options)], {
     cwd,
@@ -847,15 +1138,17 @@ function spawn(command: string[], options: Claw.SpawnOptions = {}): Claw.Child {
   const kill = (): void => {
     if (!alive) return;
     alive = false;
+    signal.removeEventListener("abort", kill);
     killGroup(child.pid);
     fs.closeSync(child.stdio[3] as number);
   };
+  signal.addEventListener("abort", kill);
   return { stdin: child.stdin, stdout: child.stdout, stderr: child.stderr, exited: child.exited.finally(kill), kill };
 }
 
-async function exec(command: string[], options: Claw.SpawnOptions = {}): Promise<string> {
+async function exec(command: string[], options: Claw.SpawnOptions, cancelSignal: AbortSignal): Promise<string> {
   const { cwd, env = PROGRAM_ENV, timeoutMs = TOOL_MS } = options;
-  const { execa } = await importPackage<typeof import("execa")>("execa");
+  const { execa } = (await import(findPackage("execa"))) as typeof import("execa");
   const running = execa("/bin/sh", shellArguments(command, options), {
     cwd,
     env,
@@ -863,6 +1156,7 @@ async function exec(command: string[], options: Claw.SpawnOptions = {}): Promise
     detached: true,
     stdio: ["ignore", "pipe", "pipe", "pipe"],
     timeout: timeoutMs,
+    cancelSignal,
     killSignal: "SIGKILL",
     maxBuffer: FLOOD_BYTES,
     reject: false,
@@ -878,10 +1172,15 @@ async function exec(command: string[], options: Claw.SpawnOptions = {}): Promise
 }
 
 /** A copy of this file may have no packages beside it. The product's folder does, as does the Bun that it brings. */
-function importPackage<T>(name: string): Promise<T> {
-  const folders = [ROOT, dirname(process.execPath)];
-  const fromFolder = async (folder: string): Promise<T> => import(Bun.resolveSync(name, folder));
-  return folders.reduce((found, folder) => found.catch(() => fromFolder(folder)), import(name) as Promise<T>);
+function findPackage(name: string): string {
+  for (const from of [ROOT, dirname(process.execPath)]) {
+    try {
+      return Bun.resolveSync(name, from);
+    } catch {
+      // Perhaps the next has it.
+    }
+  }
+  return name;
 }
 
 // ---------------------------------------------------------------- The built-in claw
@@ -921,16 +1220,23 @@ async function status(): Promise<string> {
     `Time: ${localTime()}`,
     ...(await askAll("status", undefined)),
     systemStatus(),
-    `Claws: ${names.join(", ")} (${(await listTools()).length} tools)`,
+    `Claws: ${names.join(", ")} (${(await offeredTools()).length} tools)`,
   ]);
 }
 
 async function callByHand(rest: string): Promise<string> {
   const [name] = rest.split(/\s/, 1);
   if (!name) return "Usage: !call NAME JSON";
-  await listTools();
-  const { text, outcome } = await callWithJson(name, rest.slice(name.length));
-  return outcome === "ok" ? text : `Error: ${text}`;
+  const typed = rest
+    .slice(name.length)
+    .trim()
+    .replace(/^`+(json)?|`+$/g, "");
+  // A phone makes quotes curly. They are straightened only if there is no straight one, so as to spare those in a text.
+  const json = typed.includes('"') ? typed : typed.replace(/[“”„«»]/g, '"');
+  const input = await Promise.try(() => Bun.JSON5.parse(json.trim() || "{}")).catch(() => undefined);
+  if (input === undefined) return `Error: The input must be JSON, as in !call ${name} {"key": "value"}`;
+  const { text, outcome } = await recordedCall(name, input);
+  return outcome === "ok" || outcome === "held" ? text : `Error: ${text}`;
 }
 
 const builtInModule: Claw.Module = {
@@ -945,11 +1251,15 @@ const builtInModule: Claw.Module = {
   commands: {
     help: {
       help: "this list",
-      run: () => [...commandOwners()].map(([name, claw]) => `!${name}: ${claw.offers?.help[name]}`).join("\n"),
+      run: () =>
+        commandHelp()
+          .map(([name, help]) => `!${name}: ${help}`)
+          .join("\n"),
     },
+    stop: { help: "stop the turn that is under way", run: answerStop },
     tools: {
       help: "the tools that the model has",
-      run: async () => withProblems((await listTools()).map((tool) => `${tool.name}: ${tool.description}`)),
+      run: async () => withProblems((await offeredTools()).map((tool) => `${tool.name}: ${tool.description}`)),
     },
     status: { help: "the model, today's use, the machine, the claws and their problems", run: status },
     call: { help: "run a tool yourself: !call NAME JSON", run: callByHand },

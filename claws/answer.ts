@@ -58,17 +58,19 @@ export const hooks: Claw.Hooks = {
   },
 
   call({ name, input }) {
-    const call = { name, input };
-    repeats = Bun.deepEquals(call, lastCall) ? repeats + 1 : 1;
-    lastCall = structuredClone(call);
-    if (repeats <= REPEATS_MAX || !rounds) return;
+    if (repeats < REPEATS_MAX || !rounds || !Bun.deepEquals({ name, input }, lastCall)) return;
     return {
       refuse: `Not run: you have made this identical call ${REPEATS_MAX} times in a row. Use its result, try another way, or answer the owner.`,
     };
   },
 
-  event({ type }) {
-    if (type !== "start") return;
+  event(event) {
+    if (event.type === "call") {
+      const call = { name: event.name, input: event.input };
+      repeats = Bun.deepEquals(call, lastCall) ? repeats + 1 : 1;
+      lastCall = call;
+    }
+    if (event.type !== "start" && event.type !== "end") return;
     said = [];
     rounds = 0;
     lastCall = undefined;

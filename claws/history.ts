@@ -109,7 +109,10 @@ function afterAnswer({ response, model, messageBytes }: Claw.Round, dir: string)
   return { keep: pieces[0]?.keep ?? ALL };
 }
 
-function afterSummary({ response, model }: Claw.Round, { read }: Claw.Context): Partial<Claw.Round> | undefined {
+function afterSummary(
+  { response, model }: Claw.Round,
+  { read, folder }: Claw.Context,
+): Partial<Claw.Round> | undefined {
   const [piece, next] = pieces;
   const keep = next?.keep ?? piece?.keep;
   pieces.shift();
@@ -119,7 +122,7 @@ function afterSummary({ response, model }: Claw.Round, { read }: Claw.Context): 
       return { stop: "The piece is too long." };
     }
     // One exchange cannot be cut smaller, and must not block all that follow it.
-    const text = `${read(SUMMARY)}\n(One exchange was too long to summarize. memory_search finds it.)`.trim();
+    const text = `${read(folder + SUMMARY)}\n(One exchange was too long to summarize. memory_search finds it.)`.trim();
     return { keep, response: { content: [{ type: "text", text }] } };
   }
   const fault = summaryFault(response);
@@ -145,23 +148,31 @@ function summaryFault({ content, message, stop_reason }: Claw.Response): string 
 const checkedStamps = new Map<string, string>();
 
 /** The core reads only UTF-8, so its files are converted if the owner has saved them otherwise. */
-function convertFiles({ dir, read, write }: Claw.Context): void {
-  const convert = (name: string): void => {
-    write(`${name}.orig`, fs.readFileSync(join(dir, name)));
-    write(name, read(name));
-    console.error(`claw: ${name} was not UTF-8 and has been converted. The original is ${name}.orig.`);
-  };
-  for (const name of ["soul.md", SUMMARY]) {
-    const stats = fs.statSync(join(dir, name), { throwIfNoEntry: false });
-    const stamp = `${stats?.ino} ${stats?.ctimeMs}`;
-    if (!stats?.isFile() || stamp === checkedStamps.get(name)) continue;
-    checkedStamps.set(name, stamp);
-    if (read(name) !== fs.readFileSync(join(dir, name), "utf8").replace(/^\ufeff|\r(?=\n)/g, "")) convert(name);
+function convert(name: string, { dir, read, write }: Claw.Context): void {
+  write(`${name}.orig`, fs.readFileSync(join(dir, name)));
+  write(name, read(name));
+  console.error(`claw: ${name} was not UTF-8 and has been converted. The original is ${name}.orig.`);
+}
+
+function convertText(name: string, context: Claw.Context): void {
+  const file = join(context.dir, name);
+  const stats = fs.statSync(file, { throwIfNoEntry: false });
+  const stamp = `${stats?.ino} ${stats?.ctimeMs}`;
+  if (!stats?.isFile() || stamp === checkedStamps.get(name)) return;
+  const asUtf8 = fs.readFileSync(file, "utf8").replace(/^\ufeff|\r(?=\n)/g, "");
+  if (context.read(name) !== asUtf8) convert(name, context);
+  checkedStamps.set(name, stamp);
+}
+
+/** Damage can look like another encoding, so history is converted only if that reveals its lines. */
+function convertHistory(context: Claw.Context): void {
+  const bytes = historyBytes(join(context.dir, context.folder));
+  if (isUtf8(bytes) && !bytes.subarray(0, 2).includes(0)) return;
+  try {
+    if (context.read(context.folder + HISTORY).includes('"role"')) convert(context.folder + HISTORY, context);
+  } catch {
+    // The core passes over what it cannot read.
   }
-  const history = historyBytes(dir);
-  const isPlain = isUtf8(history) && !history.subarray(0, 2).includes(0);
-  // Damage can look like UTF-16, so history is converted only if that reveals its lines.
-  if (!isPlain && read(HISTORY).includes('"role"')) convert(HISTORY);
 }
 
 // ---------------------------------------------------------------- The claw
@@ -171,17 +182,23 @@ let lastModel: string | undefined;
 
 export function turn(_: string, context: Claw.Context): Claw.Turn {
   trialRoom = undefined;
-  convertFiles(context);
-  return ordersFor(rooms.get(lastModel), context.dir);
+  convertHistory(context);
+  try {
+    for (const name of ["soul.md", context.folder + SUMMARY]) convertText(name, context);
+  } catch (error) {
+    return { stop: `${(error as Error).message} Until then the model is not asked.` };
+  }
+  return ordersFor(rooms.get(lastModel), join(context.dir, context.folder));
 }
 
 export const hooks: Claw.Hooks = {
   round(round, context) {
     if (round.again || round.reply) return;
+    const dir = join(context.dir, context.folder);
     lastModel = round.model;
     if (round.purpose === "summary") return afterSummary(round, context);
-    const smaller = isTooLong(round.response) && retrySmaller(round, context.dir);
+    const smaller = isTooLong(round.response) && retrySmaller(round, dir);
     if (smaller) return smaller;
-    return round.response.content && !round.callsTools ? afterAnswer(round, context.dir) : undefined;
+    return round.response.content && !round.callsTools ? afterAnswer(round, dir) : undefined;
   },
 };

@@ -28,10 +28,11 @@ type EntryOf<T extends Entry["type"]> = Extract<Entry, { type: T }>;
 /** A turn without an `end` was cut short by a crash. */
 type Turn = { start: EntryOf<"start">; calls: EntryOf<"call">[]; models: EntryOf<"model">[]; end?: EntryOf<"end"> };
 
-/** The turn being recorded; those that the model has not been told of; and the last one that `!why` can explain. */
+/** The turn being recorded. */
 let current: Turn | undefined;
-let untold: Turn[] = [];
-let lastShown: Turn | undefined;
+/** By conversation: the turns that the model has not been told of, and the last one that `!why` can explain. */
+const untoldIn = new Map<string, Turn[]>();
+const lastShownIn = new Map<string, Turn>();
 /** The file that is known to end in a whole line. */
 let checkedFile = "";
 
@@ -146,12 +147,18 @@ function closeTurn(): void {
   current = undefined;
   if (!closed) return;
   const outcome = closed.end?.outcome;
+  const { folder = "", text } = closed.start;
   // An answered turn was stored with its note, and !new puts all that came before out of sight.
-  if (outcome === "answered" || (outcome === "command" && /^\W+new\b/i.test(closed.start.text))) untold = [];
+  if (outcome === "answered" || (outcome === "command" && /^\W+new\b/i.test(text))) untoldIn.delete(folder);
   if (outcome === "command") return;
-  if (outcome !== "silent") lastShown = closed;
-  const isNews = closed.calls.length > 0 || (outcome !== "answered" && outcome !== "silent");
-  if (isNews) untold = [...untold, closed].slice(-TURNS_MAX);
+  if (outcome !== "silent") lastShownIn.set(folder, closed);
+  if (isNews(closed)) untoldIn.set(folder, [...(untoldIn.get(folder) ?? []), closed].slice(-TURNS_MAX));
+}
+
+/** A silent turn without the model is a job that checked something and found nothing. */
+function isNews({ calls, models, end }: Turn): boolean {
+  if (end?.outcome === "silent") return calls.length > 0 && models.length > 0;
+  return calls.length > 0 || end?.outcome !== "answered";
 }
 
 function headingOf({ start, end }: Turn): string {
@@ -198,7 +205,7 @@ function describeTurn(past: Turn): string {
 }
 
 /** The newest turns that fit. Silent jobs give way first, so that a night of them hides nothing that the owner saw. */
-function note(): string | undefined {
+function note(untold: Turn[]): string | undefined {
   const isSilent = (past: Turn): number => Number(past.end?.outcome === "silent");
   const told = new Map<Turn, string>();
   let room = NOTE_MAX;
@@ -236,7 +243,8 @@ export function describeEntry(entry: Entry): string {
   }
 }
 
-function why(): string {
+function why(_: string, { folder }: Claw.Context): string {
+  const lastShown = lastShownIn.get(folder);
   if (!lastShown) return "There is no answer to explain yet.";
   const { start, calls, models, end } = lastShown;
   const names = [...new Set(models.map(({ model }) => model))].join(", then ");
@@ -263,12 +271,14 @@ async function logTurn({ start, calls, models }: Turn, end: EntryOf<"end">): Pro
 // ---------------------------------------------------------------- The claw
 
 export function start({ dir }: Claw.Context): void {
+  untoldIn.clear();
   for (const file of journalFiles(dir).slice(-2)) parseEntries(tailOf(file)).forEach(follow);
 }
 
-export function turn(): Claw.Turn {
+export function turn(_: string, { folder }: Claw.Context): Claw.Turn {
   closeTurn(); // One that is still open has been cut short.
-  return { note: note() };
+  const untold = untoldIn.get(folder) ?? [];
+  return { note: note(untold), outside: untold.some(({ calls }) => calls.some((call) => call.outside)) };
 }
 
 export const hooks: Claw.Hooks = {
