@@ -304,7 +304,7 @@ async function endTurn(current: Turn, outcome: Claw.Outcome, reply: string): Pro
 // therefore also makes the file `stop`, which this bridge and the brain look for while they work. It is deleted
 // when "!stop" itself arrives, and ignored once it is old, in case the chat died in between.
 function stopWanted(): boolean {
-  const stats = EXTENDED && fs.statSync(STOP_FILE, { throwIfNoEntry: false });
+  const stats = EXTENDED && fs.existsSync(STOP_FILE) && fs.statSync(STOP_FILE, { throwIfNoEntry: false });
   return stats ? Date.now() - stats.mtimeMs < STOP_EXPIRY_MS : false;
 }
 
