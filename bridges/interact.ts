@@ -4,41 +4,182 @@
 //   bun interact.ts [REPLIES MESSAGES]     without paths: stdin and stdout
 //
 // Settings: DISCORD_BOT_TOKEN, DISCORD_CHANNEL_ID, DISCORD_OWNER_ID, DISCORD_API_URL, PLANCKCLAW_DIR.
-// Its place, the waiting messages and the unsent replies are kept in .discord.json in the memory folder, so a
-// restart loses and repeats nothing. What may pass is retried for ever; a bad token or intent exits with 78.
+// The top of this file is Discord. The shared sections below it hold the queue and the outbox, which are kept in
+// .discord.json in the memory folder. What may pass is retried for ever; a bad token or intent exits with 78.
 
 import * as fs from "node:fs";
 import { join } from "node:path";
 import type { APIApplication, APIGatewayBotInfo, APIMessage, GatewayReceivePayload } from "discord-api-types/v10";
-import WebSocket from "ws";
 
 const TOKEN = process.env.DISCORD_BOT_TOKEN?.trim() ?? "";
-const CHANNEL = process.env.DISCORD_CHANNEL_ID;
+const CHANNELS: string[] = process.env.DISCORD_CHANNEL_ID?.match(/\d+/g) ?? [];
 const API = (process.env.DISCORD_API_URL || "https://discord.com/api/v10").replace(/\/+$/, "");
-const DIR = process.env.PLANCKCLAW_DIR || "memory";
-const STATE_FILE = join(DIR, ".discord.json");
-const TAGGED = process.env.PLANCKCLAW_EXTENSIONS === "1";
-const NOTICE =
-  "I was interrupted while working on that, and did not try again: a tool may have acted. Ask again if you like.";
 
-const INTENTS = 37376; // Guild messages, direct messages, message content
-const CHUNK_MAX = 2000;
-const TURN_MAX_BYTES = 120 * 1024;
-const FILE_MAX_BYTES = 20 << 20;
-const SEEN_MAX = 300;
-const TIMEOUT_MS = 30_000;
+const POST_MAX = 2000;
+const PAGE_SIZE = 100;
 const TYPING_MS = 8000;
-const RETRY_MS = 500;
-const BACKOFF_MS = [5000, 10_000, 20_000, 60_000];
-const IDENTIFY_GAP_MS = 5000;
-/** Discord resets the token at 1,000 a day. */
-const IDENTIFIES_MAX = 800;
-const DAY_MS = 86_400_000;
-const RESUMES_MAX = 3;
-/** Any code but 1000 and 1001 keeps the session. */
-const CLOSE_TO_RESUME = 4900;
+const NO_PINGS = { parse: [] };
+const MessageType = { Default: 0, Reply: 19 };
+/** The other types are notices, such as of a pin. */
+const OWNER_MESSAGE_TYPES = [MessageType.Default, MessageType.Reply];
 const BAD_TOKEN =
   "Discord rejected DISCORD_BOT_TOKEN. In the Developer Portal, open Bot, Reset Token, and put the new one in config.env.";
+
+type Message = APIMessage & { guild_id?: string };
+type State = ChatState & {
+  /** By channel, the id of the last message read. */
+  cursors: Record<string, string>;
+  /** The channel of the owner's direct messages. */
+  dm?: string;
+  /** When each of the last day's sessions began. */
+  identifies: number[];
+};
+
+const state: State = { cursors: {}, seen: [], identifies: [], queue: [], outbox: [] };
+let owner = process.env.DISCORD_OWNER_ID;
+
+const platform: Platform = {
+  name: "discord",
+  secret: TOKEN,
+  listen,
+  destinations: (channel) => [channel, CHANNELS[0] ?? "", state.dm ?? ""].filter((id) => /^\d+$/.test(id)),
+  post: (channel, { text, nonce }) => request("POST", messagesPath(channel), { content: text, ...postOnce(nonce) }),
+  showTyping: (channel) => request("POST", `/channels/${channel}/typing`, {}),
+  download: (file) => fetch(file.source, { signal: AbortSignal.timeout(DOWNLOAD_TIMEOUT_MS) }),
+};
+
+// ---------------------------------------------------------------- REST
+
+const messagesPath = (channel: string): string => `/channels/${channel}/messages`;
+/** Discord drops a post whose nonce it has just seen, so a retry cannot double it. */
+const postOnce = (nonce: string): object => ({ nonce, enforce_nonce: true, allowed_mentions: NO_PINGS });
+
+async function request<T>(method: string, path: string, body?: object): Promise<T> {
+  const response = await fetch(API + path, {
+    method,
+    headers: {
+      authorization: `Bot ${TOKEN}`,
+      "user-agent": "DiscordBot (planckclaw, 1)",
+      "content-type": "application/json",
+    },
+    body: JSON.stringify(body),
+    signal: AbortSignal.timeout(TIMEOUT_MS),
+  });
+  if (!response.ok) throw await failureOf(response);
+  // A post that was taken must not be sent again because its receipt was cut short.
+  return (await (method === "GET" ? response.json() : response.json().catch(() => ({})))) as T;
+}
+
+async function failureOf(response: Response): Promise<Error> {
+  const { status, headers } = response;
+  if (status === 401) exitWith(BAD_TOKEN);
+  const body = (await response.json().catch(() => ({}))) as { message?: string; retry_after?: number };
+  if (status === 429) return new RateLimit(Number(body.retry_after ?? headers.get("retry-after")) * 1000);
+  if (status >= 500) return new Error(`status ${status}`);
+  return new Refusal(`${status} ${body.message ?? response.statusText}`);
+}
+
+const get = <T>(path: string): Promise<T | undefined> => unlessRefused(path, () => request<T>("GET", path));
+
+// ---------------------------------------------------------------- What a message says
+
+function textOf(message: Message): string {
+  const forwarded = (message.message_snapshots ?? []).map((snapshot) => snapshot.message);
+  return paragraphs([
+    quote(message.referenced_message?.content ?? ""),
+    message.content,
+    ...forwarded.map(({ content }) => `[Forwarded]\n${quote(content)}`),
+    ...(message.sticker_items ?? []).map(({ name }) => `[Sticker: ${name}]`),
+  ]);
+}
+
+function filesOf(message: Message): Attachment[] {
+  const forwarded = (message.message_snapshots ?? []).map((snapshot) => snapshot.message);
+  const attachments = [message, ...forwarded].flatMap((part) => part.attachments ?? []);
+  return attachments.map(({ id, filename, size, url }) => ({ id, name: filename, size, source: url }));
+}
+
+// ---------------------------------------------------------------- Which messages are heard
+
+let receiving = Promise.resolve();
+
+/** Ids grow with time. */
+const byAge = (a: string, b: string): number => Number(BigInt(a) - BigInt(b));
+const isPastCursor = (channel: string, id: string): boolean => byAge(id, state.cursors[channel] ?? "0") > 0;
+
+/** Messages are taken one at a time, so that a new one cannot move the cursor past those that a catch-up will find. */
+function receiveInOrder(work: () => Promise<void>): void {
+  receiving = receiving.then(work).catch((error) => log(`A message could not be read: ${reason(error)}`));
+}
+
+function isFromOwner({ author, webhook_id, type = MessageType.Default }: Message): boolean {
+  return Boolean(owner) && author?.id === owner && !author.bot && !webhook_id && OWNER_MESSAGE_TYPES.includes(type);
+}
+
+/** Discord may repeat an event. `accept` knows the latest messages; this catches one that is older than them all. */
+function isLongPast({ id, channel_id }: Message): boolean {
+  if (state.seen.length < SEEN_MAX || isPastCursor(channel_id, id)) return false;
+  return state.seen.every((seen) => byAge(id, seen) < 0);
+}
+
+async function receive(message: Message): Promise<void> {
+  const { id, channel_id: channel, content = "" } = message;
+  if (!CHANNELS.includes(channel) && channel !== state.dm) {
+    if (message.guild_id || !isFromOwner(message)) return;
+    state.dm = channel;
+  }
+  const heard = isFromOwner(message) && !isLongPast(message);
+  if (isPastCursor(channel, id)) state.cursors[channel] = id;
+  if (!heard) return;
+  if (COMMAND.test(content)) accept({ channel, tag: id, text: content });
+  else accept({ channel, tag: id, text: textOf(message), files: filesOf(message) });
+}
+
+// ---------------------------------------------------------------- Catching up
+
+/** Fetches what was written while the bridge was not listening. */
+async function catchUp(): Promise<void> {
+  for (const channel of state.dm ? [...CHANNELS, state.dm] : CHANNELS) {
+    if (state.cursors[channel]) await readFromCursor(channel);
+    else await placeCursor(channel);
+  }
+  saveState();
+}
+
+/** In a channel that is new to the bridge, what is already there is not for it. */
+async function placeCursor(channel: string): Promise<void> {
+  const newest = await get<Message[]>(`${messagesPath(channel)}?limit=1`);
+  if (newest) state.cursors[channel] = newest[0]?.id ?? "0";
+}
+
+async function readFromCursor(channel: string): Promise<void> {
+  for (;;) {
+    const after = state.cursors[channel];
+    const page = (await get<Message[]>(`${messagesPath(channel)}?after=${after}&limit=${PAGE_SIZE}`)) ?? [];
+    for (const message of page.sort((a, b) => byAge(a.id, b.id))) await receive(message);
+    if (page.length < PAGE_SIZE || state.cursors[channel] === after) return;
+  }
+}
+
+// ---------------------------------------------------------------- The gateway
+
+const Op = {
+  Dispatch: 0,
+  Heartbeat: 1,
+  Identify: 2,
+  Resume: 6,
+  Reconnect: 7,
+  InvalidSession: 9,
+  Hello: 10,
+  HeartbeatAck: 11,
+} as const;
+const Intent = { GuildMessages: 1 << 9, DirectMessages: 1 << 12, MessageContent: 1 << 15 };
+const INTENTS = Intent.DirectMessages | Intent.GuildMessages | Intent.MessageContent;
+
+const Close = { Normal: 1000, GoingAway: 1001, NotAuthenticated: 4003, InvalidSequence: 4007, TimedOut: 4009 };
+const SESSION_ENDING_CLOSES = Object.values(Close);
+/** Any code of ours but 1000 and 1001 keeps the session. */
+const CLOSE_TO_RESUME = 4900;
 const FATAL_CLOSES: Record<number, string> = {
   4004: BAD_TOKEN,
   4010: "Discord refused the shard (4010). Use a bot made for this agent alone.",
@@ -48,392 +189,550 @@ const FATAL_CLOSES: Record<number, string> = {
   4014: "The bot lacks the Message Content intent. In the Developer Portal, open Bot and switch on Message Content Intent.",
 };
 
-type Letter = { channel: string; content: string; nonce: string };
-type State = {
-  /** By channel, the newest message that was looked at. */
-  cursors: Record<string, string>;
-  seen: string[];
-  dm?: string;
-  identifies: number[];
-  queue: { channel: string; tag: string; text: string }[];
-  turn?: { channel: string; tag: string };
-  outbox: Letter[];
-};
+const BACKOFF_MS = [5000, 10_000, 20_000, 60_000];
+const RESUMES_MAX = 3;
+const IDENTIFY_GAP_MS = 5000;
+/** Discord resets the token at 1,000 a day. */
+const IDENTIFIES_MAX = 800;
+const IDENTIFIES_SPARE = 10;
+const DAY_MS = 86_400_000;
 
-const state: State = { cursors: {}, seen: [], identifies: [], queue: [], outbox: [] };
-let owner = process.env.DISCORD_OWNER_ID;
-let output = 1;
-let typing: Timer | undefined;
-let sending = Promise.resolve();
-let receiving = Promise.resolve();
+/** How a connection ended. `ready`: it had a session. `waitMs` is set if there is no need to back off. */
+type Ending = { code: number; ready: boolean; waitMs?: number };
+type Dispatch = Extract<GatewayReceivePayload, { op: typeof Op.Dispatch }>;
 
-const mask = (text: string): string => text.replaceAll(TOKEN || "\0", "[secret]");
-const log = (line: string): void => console.error(`discord: ${mask(line)}`);
-const isCommand = (text: string): boolean => /^\s*!/.test(text);
-const byAge = (a: string, b: string): number => Number(BigInt(a) - BigInt(b));
+let session: { id: string; url: string; seq: number } | undefined;
 
-function stop(why: string): never {
-  log(why);
-  process.exit(78);
+/** One connection, until it ends. */
+function connect(url: string): Promise<Ending> {
+  const { promise, resolve } = Promise.withResolvers<Ending>();
+  const socket = new WebSocket(`${url.replace(/\/?(\?.*)?$/, "")}/?v=10&encoding=json`);
+  const send = (op: number, d: unknown): void => socket.send(JSON.stringify({ op, d }));
+  const sendHeartbeat = (): void => send(Op.Heartbeat, session?.seq ?? null);
+  const deadline = setTimeout(() => end(CLOSE_TO_RESUME), TIMEOUT_MS);
+  let heartbeat: Timer | undefined;
+  let acknowledged = true;
+  let ready = false;
+
+  function end(code: number, waitMs?: number): void {
+    clearTimeout(heartbeat);
+    clearTimeout(deadline);
+    socket.onmessage = null;
+    resolve({ code, ready, waitMs });
+    socket.close(CLOSE_TO_RESUME);
+  }
+
+  /** A connection can die without closing. A beat that gets no answer shows it. */
+  function beat(intervalMs: number): void {
+    if (!acknowledged) {
+      end(CLOSE_TO_RESUME, ready ? 0 : undefined);
+      return;
+    }
+    acknowledged = false;
+    heartbeat = setTimeout(beat, intervalMs, intervalMs);
+    sendHeartbeat();
+  }
+
+  function greet(intervalMs: number): void {
+    heartbeat = setTimeout(beat, intervalMs * Math.random(), intervalMs);
+    if (session) {
+      send(Op.Resume, { token: TOKEN, session_id: session.id, seq: session.seq });
+      return;
+    }
+    state.identifies = [...state.identifies.filter((time) => time > Date.now() - DAY_MS), Date.now()];
+    saveState();
+    const properties = { os: "linux", browser: "planckclaw", device: "planckclaw" };
+    send(Op.Identify, { token: TOKEN, intents: INTENTS, properties });
+  }
+
+  function handle(frame: GatewayReceivePayload): void {
+    switch (frame.op) {
+      case Op.Hello:
+        greet(frame.d.heartbeat_interval);
+        break;
+      case Op.Heartbeat:
+        sendHeartbeat();
+        break;
+      case Op.HeartbeatAck:
+        acknowledged = true;
+        break;
+      case Op.Reconnect:
+        end(CLOSE_TO_RESUME, RETRY_MS);
+        break;
+      case Op.InvalidSession:
+        // Discord asks for a pause of 1 to 5 s. Being refused a new session is a failure like any other, and backs off.
+        end(CLOSE_TO_RESUME, session && IDENTIFY_GAP_MS * (0.2 + 0.8 * Math.random()));
+        if (!frame.d) session = undefined;
+        break;
+      case Op.Dispatch:
+        ready ||= opensSession(frame);
+        if (ready) clearTimeout(deadline);
+        dispatch(frame, url);
+    }
+  }
+
+  socket.onmessage = ({ data }) => {
+    try {
+      handle(JSON.parse(String(data)));
+    } catch (error) {
+      log(`A frame could not be read: ${reason(error)}`);
+    }
+  };
+  socket.onclose = ({ code }) => end(code);
+  return promise;
 }
 
-function load(): void {
-  if (!fs.existsSync(STATE_FILE)) return;
-  try {
-    Object.assign(state, JSON.parse(fs.readFileSync(STATE_FILE, "utf8")));
-  } catch (error) {
-    fs.renameSync(STATE_FILE, `${STATE_FILE}.${Date.now()}.bad`);
-    log(`${STATE_FILE} is damaged, and was moved aside: ${(error as Error).message}`);
+const opensSession = (event: Dispatch): boolean => event.t === "READY" || event.t === "RESUMED";
+
+function dispatch(event: Dispatch, url: string): void {
+  if (event.t === "READY") {
+    session = { id: event.d.session_id, url: event.d.resume_gateway_url ?? url, seq: event.s };
+    log(`Connected as ${event.d.user?.username}.`);
+  }
+  const missedEvents = session && event.s > session.seq + 1;
+  if (opensSession(event) || missedEvents) receiveInOrder(catchUp);
+  if (session) session.seq = Math.max(session.seq, event.s ?? 0);
+  if (event.t === "MESSAGE_CREATE") receiveInOrder(() => receive(event.d));
+}
+
+/** Where to identify, once both our count of the day's sessions and Discord's allow it. */
+async function gatewayUrl(): Promise<string> {
+  const { url, session_start_limit: limit } = (await get<APIGatewayBotInfo>("/gateway/bot")) ?? {};
+  if (!url) exitWith("Discord named no gateway. Check DISCORD_API_URL, which ends in /api/v10.");
+  const now = Date.now();
+  const ourWaitMs = (state.identifies.at(-IDENTIFIES_MAX) ?? 0) + DAY_MS - now;
+  const theirWaitMs = limit && limit.remaining < IDENTIFIES_SPARE ? limit.reset_after : 0;
+  const waitMs = Math.min(Math.max(ourWaitMs, theirWaitMs), DAY_MS);
+  if (waitMs) log(`Close to the daily limit of connections. Waiting until ${new Date(now + waitMs).toISOString()}.`);
+  const sinceLastMs = Math.max(0, now - (state.identifies.at(-1) ?? 0));
+  await Bun.sleep(Math.max(waitMs, IDENTIFY_GAP_MS - sinceLastMs));
+  return url;
+}
+
+async function pauseAfter({ code, waitMs }: Ending, failures: number): Promise<void> {
+  if (waitMs !== undefined && failures <= RESUMES_MAX) return Bun.sleep(waitMs);
+  const backoffMs = BACKOFF_MS[Math.min(failures, BACKOFF_MS.length - 1)] ?? 0;
+  log(`The gateway closed (${code}). Connecting again in ${backoffMs / 1000} s.`);
+  return Bun.sleep(backoffMs);
+}
+
+async function findOwner(): Promise<void> {
+  const application = owner ? undefined : await get<APIApplication>("/applications/@me");
+  owner ||= application?.team?.owner_user_id ?? application?.owner?.id;
+  if (!owner) return log("The bot's owner is unknown, so nobody is heard. Set DISCORD_OWNER_ID.");
+  const openDm = () => request<{ id: string }>("POST", "/users/@me/channels", { recipient_id: owner });
+  const dm = await unlessRefused("Opening direct messages", openDm);
+  state.dm = dm?.id ?? state.dm;
+}
+
+async function listen(): Promise<never> {
+  await findOwner();
+  await catchUp();
+  let failures = 0;
+  for (;;) {
+    const resuming = Boolean(session);
+    const ending = await connect(session?.url ?? (await gatewayUrl()));
+    const fatal = FATAL_CLOSES[ending.code];
+    if (fatal) exitWith(fatal);
+    failures = ending.ready ? 0 : failures + 1;
+    const cannotResume = resuming && failures >= RESUMES_MAX;
+    if (cannotResume || SESSION_ENDING_CLOSES.includes(ending.code)) session = undefined;
+    if (!cannotResume) await pauseAfter(ending, failures);
   }
 }
 
-function save(): void {
+// ================================================================ BEGIN shared "chat": the same on every platform
+//
+// A message goes from the platform into the queue, and from there to the core, one turn at a time. A reply goes into
+// the outbox, and from there to the platform. All three are saved at each step, so a restart loses and repeats nothing.
+
+/** What the top of this file provides. A `channel` is the name that the core sees, less its tag. */
+interface Platform {
+  /** For the log, and the name of the state file. */
+  name: string;
+  /** Kept out of the log and of replies. */
+  secret: string;
+  /** Hands each of the owner's messages to `accept`, for ever. */
+  listen(): Promise<never>;
+  /** The channels to try for a reply, best first. One for a channel that is gone or foreign still reaches the owner. */
+  destinations(channel: string): string[];
+  /** Each of these makes one try, and fails as `withRetries` expects. */
+  post(channel: string, outgoing: Outgoing): Promise<unknown>;
+  showTyping(channel: string): Promise<unknown>;
+  download(file: Attachment): Promise<Response>;
+}
+
+/** The tag is unique to one message. `files` are those not yet downloaded. */
+type Incoming = { channel: string; tag: string; text: string; files?: Attachment[] };
+type Turn = { channel: string; tag: string };
+/** One post. The nonce stays the same on every try, for a platform that can drop a repeat. */
+type Outgoing = { channel: string; text: string; nonce: string };
+type ChatState = { seen: string[]; queue: Incoming[]; turn?: Turn; outbox: Outgoing[] };
+
+const DIR = process.env.PLANCKCLAW_DIR || "memory";
+const STATE_FILE = join(DIR, `.${platform.name}.json`);
+const EXTENSIONS = process.env.PLANCKCLAW_EXTENSIONS === "1";
+const EX_CONFIG = 78;
+const SEEN_MAX = 300;
+const TURN_MAX_BYTES = 120 * 1024;
+const TIMEOUT_MS = 30_000;
+const RETRY_MS = 500;
+const RETRY_MAX_MS = 60_000;
+const COMMAND = /^\s*!/;
+const UNESCAPED: Record<string, string> = { "\\n": "\n", "\\t": "\t", "\\\\": "\\" };
+const INTERRUPTED =
+  "I was interrupted while working on that, and did not try again: a tool may have acted. Ask again if you like.";
+
+let toCore = 1;
+let typingTimer: Timer | undefined;
+let sending = Promise.resolve();
+
+const mask = (text: string): string => (platform.secret ? text.replaceAll(platform.secret, "[secret]") : text);
+const reason = (error: unknown): string => mask((error as Error).message);
+const log = (line: string): void => console.error(`${platform.name}: ${mask(line)}`);
+const toWire = (text: string): string => text.replaceAll("\\", "\\\\").replaceAll("\n", "\\n").replaceAll("\t", "\\t");
+const fromWire = (text: string): string => text.replace(/\\[nt\\]/g, (pair) => UNESCAPED[pair] ?? pair);
+const paragraphs = (parts: (string | undefined)[]): string => parts.filter(Boolean).join("\n\n");
+/** Marks someone else's words, which can then never be taken for a command. */
+const quote = (text: string): string => (text ? text.replace(/^/gm, "> ") : "");
+
+/** For a fault that only the owner can mend. The launcher does not restart the bridge. */
+function exitWith(advice: string): never {
+  log(advice);
+  process.exit(EX_CONFIG);
+}
+
+// ---------------------------------------------------------------- Retries
+
+/** The platform has said no, and would again. */
+class Refusal extends Error {}
+
+class RateLimit extends Error {
+  constructor(readonly waitMs: number) {
+    super("too many requests");
+  }
+}
+
+/** Tries until it works or is refused. Any other failure may pass, and is waited out. */
+async function withRetries<T>(what: string, attempt: () => Promise<T>): Promise<T> {
+  for (let failures = 0; ; failures++) {
+    const backoffMs = Math.min(RETRY_MS * 2 ** failures, RETRY_MAX_MS);
+    try {
+      return await attempt();
+    } catch (error) {
+      if (error instanceof Refusal) throw error;
+      const limited = error instanceof RateLimit;
+      if (!limited) log(`${what} failed (${reason(error)}). Trying again.`);
+      await Bun.sleep((limited && error.waitMs) || backoffMs);
+    }
+  }
+}
+
+/** As `withRetries`, but a refusal is logged, and gives undefined. */
+async function unlessRefused<T>(what: string, attempt: () => Promise<T>): Promise<T | undefined> {
+  try {
+    return await withRetries(what, attempt);
+  } catch (error) {
+    log(`${what} was refused (${reason(error)}). The doctor command checks the bot's access.`);
+  }
+}
+
+// ---------------------------------------------------------------- The state file
+
+function parseState(json: string): ChatState {
+  const saved = { ...state, ...JSON.parse(json) };
+  for (const [key, empty] of Object.entries(state)) {
+    if (saved[key]?.constructor !== empty.constructor) throw new Error(`"${key}" has the wrong type`);
+  }
+  for (const outgoing of saved.outbox) outgoing.text ??= outgoing.content; // Its name in version 0.1.
+  for (const { channel, text } of [...saved.queue, ...saved.outbox]) {
+    if (typeof channel !== "string" || typeof text !== "string") throw new Error("a message is incomplete");
+  }
+  return saved;
+}
+
+function loadState(): void {
+  if (!fs.existsSync(STATE_FILE)) return;
+  try {
+    Object.assign(state, parseState(new TextDecoder().decode(fs.readFileSync(STATE_FILE))));
+  } catch (error) {
+    const aside = `${STATE_FILE}.${Date.now()}.bad`;
+    fs.renameSync(STATE_FILE, aside);
+    log(`${STATE_FILE} is damaged (${reason(error)}), and was moved to ${aside}.`);
+  }
+}
+
+function saveState(): void {
   try {
     fs.mkdirSync(DIR, { recursive: true, mode: 0o700 });
     fs.writeFileSync(`${STATE_FILE}.tmp`, JSON.stringify(state), { mode: 0o600, flush: true });
     fs.renameSync(`${STATE_FILE}.tmp`, STATE_FILE);
   } catch (error) {
-    log(`Cannot save my place: ${(error as Error).message}`);
+    log(`Cannot save ${STATE_FILE}: ${reason(error)}`);
   }
 }
 
-// ---------------------------------------------------------------- REST
+// ---------------------------------------------------------------- From the queue to the core
 
-function request(path: string, body?: object): Promise<Response> {
-  return fetch(API + path, {
-    method: body ? "POST" : "GET",
-    headers: {
-      authorization: `Bot ${TOKEN}`,
-      "user-agent": "DiscordBot (planckclaw, 1)",
-      "content-type": "application/json",
-    },
-    body: JSON.stringify(body),
-    signal: AbortSignal.timeout(TIMEOUT_MS),
-  });
+/** Takes a message of the owner's, unless it has been taken before. It is on disk when this returns. */
+function accept(message: Incoming): void {
+  if (state.seen.includes(message.tag)) return;
+  state.seen = [...state.seen, message.tag].slice(-SEEN_MAX);
+  state.queue.push(message);
+  advance();
+  void downloadFiles();
 }
 
-/** Retries until Discord gives an answer. A refusal is logged, and gives undefined. */
-async function rest<T>(path: string, body?: object): Promise<T | undefined> {
-  for (let backoffMs = RETRY_MS; ; backoffMs = Math.min(backoffMs * 2, 60_000)) {
-    let waitMs = backoffMs;
-    try {
-      const response = await request(path, body);
-      const { status, headers } = response;
-      if (response.ok) return (await (body ? response.json().catch(() => ({})) : response.json())) as T;
-      if (status === 401) stop(BAD_TOKEN);
-      const { message = "", retry_after } = (await response.json().catch(() => ({}))) as {
-        message?: string;
-        retry_after?: number;
-      };
-      if (status === 429) waitMs = Number(retry_after ?? headers.get("retry-after")) * 1000 || backoffMs;
-      else if (status >= 500) throw new Error(`status ${status}`);
-      else return void log(`${path} was refused (${status} ${message}). "planckclaw doctor" checks the bot's access.`);
-    } catch (error) {
-      log(`${path} failed (${(error as Error).message}). Trying again.`);
-    }
-    await Bun.sleep(waitMs);
+/** The messages that make the next turn: those that have waited together in one channel, or one command. */
+function nextBatch(): Incoming[] {
+  const [first, ...others] = state.queue;
+  if (!first) return [];
+  const batch = [first];
+  if (COMMAND.test(first.text)) return batch;
+  let bytes = Buffer.byteLength(first.text);
+  for (const message of others) {
+    bytes += Buffer.byteLength(message.text);
+    if (message.channel !== first.channel || COMMAND.test(message.text) || bytes > TURN_MAX_BYTES) break;
+    batch.push(message);
+  }
+  return batch;
+}
+
+const wireChannel = (turn: Turn): string => (EXTENSIONS ? `${turn.channel}#${turn.tag}` : turn.channel);
+const probeChannel = (turn: Turn): string => `${turn.channel}#${turn.tag}?`;
+
+/** Saves the state, and starts the next turn if the core is free and the turn's files are here. */
+function advance(): void {
+  const batch = state.turn ? [] : nextBatch();
+  const [first] = batch;
+  if (!first || batch.some((message) => message.files?.length)) {
+    saveState();
+    return;
+  }
+  state.queue.splice(0, batch.length);
+  state.turn = { channel: first.channel, tag: first.tag };
+  saveState();
+  keepTyping();
+  const text = paragraphs(batch.map((message) => message.text));
+  fs.writeFileSync(toCore, `${wireChannel(state.turn)}\t${toWire(text)}\n`);
+}
+
+function keepTyping(): void {
+  clearTimeout(typingTimer);
+  if (!state.turn) return;
+  platform.showTyping(state.turn.channel).catch(() => {});
+  typingTimer = setTimeout(keepTyping, TYPING_MS);
+}
+
+// After a crash, the reply to the turn under way may still come, or never. Waiting could hang the chat, and sending
+// the message again could run its tools twice. So when this bridge starts, or the launcher says with SIGURG that it
+// has restarted the core, the bridge asks:
+//
+//   1. It writes an empty message, "channel#tag? TAB LF". The core answers that without the model.
+//   2. Replies keep their order. If "channel#tag" comes first, the turn is answered, and the probe's reply is dropped.
+//   3. If "channel#tag?" comes first, the turn was lost, and the owner is told.
+function probe(): void {
+  if (state.turn) fs.writeFileSync(toCore, `${probeChannel(state.turn)}\t\n`);
+}
+
+// ---------------------------------------------------------------- From the core to the outbox
+
+/** A core that dies while it reads a channel leaves only the end of it to the next one: hence `endsWith`. */
+function takeReply(line: string): void {
+  const tab = line.indexOf("\t");
+  if (tab < 0) return;
+  const address = line.slice(0, tab);
+  const text = fromWire(line.slice(tab + 1));
+  const { turn } = state;
+  if (address.endsWith("?")) {
+    if (turn && probeChannel(turn).endsWith(address)) endTurn(turn, INTERRUPTED);
+  } else if (turn && wireChannel(turn).endsWith(address)) {
+    endTurn(turn, text);
+  } else {
+    const [channel = ""] = address.split("#");
+    say(channel, text);
   }
 }
 
-// ---------------------------------------------------------------- Replies
+function endTurn(turn: Turn, reply: string): void {
+  state.turn = undefined;
+  say(turn.channel, reply);
+}
 
-/** Splits at a paragraph, else a line, else a word, else a character; an open code block is closed and reopened. */
-export function split(text: string, limit = CHUNK_MAX): string[] {
+const newNonce = (): string => crypto.randomUUID().slice(-23);
+
+function say(channel: string, text: string): void {
+  const chunks = text.trim() === "NO_REPLY" ? [] : split(text);
+  state.outbox.push(...chunks.map((chunk) => ({ channel, text: chunk, nonce: newNonce() })));
+  advance();
+  sendInOrder(emptyOutbox);
+}
+
+function sendInOrder(work: () => Promise<void>): void {
+  sending = sending.then(work);
+}
+
+async function emptyOutbox(): Promise<void> {
+  for (let outgoing = state.outbox[0]; outgoing; outgoing = state.outbox[0]) {
+    await deliverText(outgoing);
+    state.outbox.shift();
+    saveState();
+    if (!state.outbox.length) keepTyping(); // A post ends the typing sign.
+  }
+}
+
+async function deliverText(outgoing: Outgoing): Promise<void> {
+  for (const channel of new Set(platform.destinations(outgoing.channel))) {
+    if (await unlessRefused(`A post to ${channel}`, () => platform.post(channel, outgoing))) return;
+  }
+}
+
+async function main([replies, messages]: string[]): Promise<void> {
+  if (!platform.secret) exitWith(`${platform.name.toUpperCase()}_BOT_TOKEN is not set.`);
+  if (messages) toCore = openFifo(messages, "a");
+  process.on("SIGURG", probe);
+  loadState();
+  if (EXTENSIONS) probe();
+  else if (state.turn) endTurn(state.turn, INTERRUPTED);
+  if (state.queue.length) advance();
+  keepTyping();
+  sendInOrder(emptyOutbox);
+  void downloadFiles();
+  void platform.listen();
+  for await (const line of readLines(replies ? openFifo(replies, "r") : 0)) takeReply(line);
+  await sending;
+  process.exit(0);
+}
+
+// ================================================================ END shared "chat"
+
+// ================================================================ BEGIN shared "inbox": the same on every platform
+
+/** `source` is what the platform downloads it by. */
+type Attachment = { id: string; name: string; size: number; source: string };
+
+const MIB = 1 << 20;
+const FILE_MAX_BYTES = 20 << 20;
+const DOWNLOAD_TIMEOUT_MS = 120_000;
+const NOT_PLAIN_TEXT = /\.(pdf|png|jpe?g|gif|webp)$/i;
+
+let downloading = false;
+
+/** Turns the queue's files into text, one by one. Messages keep coming in meanwhile, and keep their order. */
+async function downloadFiles(): Promise<void> {
+  if (downloading) return;
+  downloading = true;
+  for (;;) {
+    const message = state.queue.find((waiting) => waiting.files?.length);
+    const file = message?.files?.[0];
+    if (!file) break;
+    const room = TURN_MAX_BYTES - Buffer.byteLength(message.text);
+    message.text = paragraphs([message.text, await describeFile(file, room)]);
+    message.files?.shift();
+    advance();
+  }
+  downloading = false;
+}
+
+/** What stands for a file in the message: its text, if it is plain and fits in `room` bytes, else where it is saved. */
+async function describeFile(file: Attachment, room: number): Promise<string> {
+  const name = safeName(file.name);
+  try {
+    const bytes = await fetchFile(file);
+    const text = NOT_PLAIN_TEXT.test(name) ? undefined : plainText(bytes);
+    if (text !== undefined && Buffer.byteLength(text) <= room) return `[Attached file ${name}]\n${text}`;
+    return `[Attached file saved as workspace/inbox/${saveToInbox(safeName(file.id), name, bytes)}]`;
+  } catch (error) {
+    return `[Attached file ${name} could not be fetched: ${reason(error)}]`;
+  }
+}
+
+function safeName(name: string): string {
+  return name.replace(/[^\w.-]/g, "_").slice(-80);
+}
+
+async function fetchFile(file: Attachment): Promise<Buffer> {
+  const tooBig = new Refusal(`it is over ${FILE_MAX_BYTES / MIB} MiB`);
+  if (file.size > FILE_MAX_BYTES) throw tooBig;
+  const response = await platform.download(file);
+  if (!response.ok) throw new Refusal(`status ${response.status}`);
+  const parts: Uint8Array[] = [];
+  let received = 0;
+  for await (const part of response.body ?? []) {
+    parts.push(part);
+    received += part.length;
+    if (received > FILE_MAX_BYTES) throw tooBig;
+  }
+  return Buffer.concat(parts);
+}
+
+/** The text of a file in UTF-8, or in UTF-16 as Windows saves it. */
+function plainText(bytes: Buffer): string | undefined {
+  const isUtf16 = bytes.toString("hex", 0, 2) === "fffe";
+  const text = new TextDecoder(isUtf16 ? "utf-16le" : "utf-8").decode(bytes);
+  return /[\0\ufffd]/.test(text) ? undefined : text;
+}
+
+function saveToInbox(id: string, name: string, bytes: Buffer): string {
+  fs.mkdirSync(join(DIR, "workspace/inbox"), { recursive: true, mode: 0o700 });
+  fs.writeFileSync(join(DIR, "workspace/inbox", `${id}-${name}`), bytes, { mode: 0o600 });
+  return `${id}-${name}`;
+}
+
+// ================================================================ END shared "inbox"
+
+// ================================================================ BEGIN shared "split": the same on every platform
+
+const FENCE = "```";
+const FENCE_WITH_LANGUAGE = /```(?:[\w+#-]{1,20}(?=\n))?/g;
+const PART_OF_FENCE = /(?<!`)`{1,2}$/;
+const LOW_SURROGATE = /[\udc00-\udfff]/;
+
+/** Splits a reply into posts of at most `limit` UTF-16 units. An open code block is closed, and reopened in the next. */
+export function split(text: string, limit = POST_MAX): string[] {
   const chunks: string[] = [];
-  let fence = "";
-  for (let rest = text; rest; ) {
-    const head = fence && `${fence}\n`;
-    let end = rest.length;
-    if (head.length + end > limit) {
-      const room = limit - head.length - "\n```".length;
-      const breaks = ["\n\n", "\n", " "].map((gap) => rest.slice(0, room).lastIndexOf(gap) + gap.length);
-      const character = (): number | undefined =>
-        new Intl.Segmenter().segment(rest.slice(0, room + 2)).containing(room)?.index;
-      end =
-        breaks.find((at) => at > room / 3) ?? (character() || room - Number(/[\udc00-\udfff]/.test(rest.charAt(room))));
-      end -= rest[end] === "`" ? (rest.slice(1, end).match(/(?<!`)`{1,2}$/)?.[0].length ?? 0) : 0;
-    }
+  let openFence = "";
+  let rest = text;
+  while (rest) {
+    const head = openFence && `${openFence}\n`;
+    const fits = head.length + rest.length <= limit;
+    const end = fits ? rest.length : cutPoint(rest, limit - head.length - `\n${FENCE}`.length);
     const body = rest.slice(0, end);
     rest = rest.slice(end);
-    for (const [mark] of body.matchAll(/```(?:[\w+#-]{1,20}(?=\n))?/g)) fence = fence ? "" : mark;
-    if (body.trim()) chunks.push(head + body + (fence && rest ? `${body.endsWith("\n") ? "" : "\n"}\`\`\`` : ""));
+    for (const [fence] of body.matchAll(FENCE_WITH_LANGUAGE)) openFence = openFence ? "" : fence;
+    const closing = body.endsWith("\n") ? FENCE : `\n${FENCE}`;
+    if (body.trim()) chunks.push(head + body + (openFence && rest ? closing : ""));
   }
   return chunks;
 }
 
-const letter = (channel: string, content: string): Letter => ({
-  channel,
-  content,
-  nonce: crypto.randomUUID().slice(-23),
-});
-const sendTyping = (channel: string): Promise<unknown> => request(`/channels/${channel}/typing`, {});
-
-async function deliver(): Promise<void> {
-  for (let next = state.outbox[0]; next; next = state.outbox[0]) {
-    const body = { content: next.content, nonce: next.nonce, enforce_nonce: true, allowed_mentions: { parse: [] } };
-    // A reply for a channel that is gone, or was never Discord's, still reaches the owner.
-    for (const channel of new Set([next.channel, CHANNEL, state.dm])) {
-      if (channel && /^\d+$/.test(channel) && (await rest(`/channels/${channel}/messages`, body))) break;
-    }
-    state.outbox.shift();
-    save();
-    if (!state.outbox.length) showTyping(); // A post ends the typing sign.
-  }
+/** Where to cut within `room`: after a paragraph, else a line, else a word, else a character. Never inside a fence. */
+function cutPoint(text: string, room: number): number {
+  const start = text.slice(0, room);
+  const breaks = ["\n\n", "\n", " "].map((gap) => start.lastIndexOf(gap) + gap.length);
+  const end = breaks.find((at) => at > room / 3) ?? characterStart(text, room);
+  if (text[end] !== "`") return end;
+  const [backticks = ""] = text.slice(1, end).match(PART_OF_FENCE) ?? [];
+  return end - backticks.length;
 }
 
-// ---------------------------------------------------------------- Messages
-
-/** An attachment as text for the model: inline if it is text and fits in `room` bytes, else saved and named. */
-async function attachment(id: string, name: string, size: number, room: number, url: string): Promise<string> {
-  const safe = name.replace(/[^\w.-]/g, "_").slice(-80);
-  try {
-    if (size > FILE_MAX_BYTES) throw new Error("it is over 20 MiB");
-    const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS * 4) });
-    if (!response.ok) throw new Error(`status ${response.status}`);
-    const parts: Uint8Array[] = [];
-    let received = 0;
-    for await (const part of response.body ?? []) {
-      parts.push(part);
-      received += part.length;
-      if (received > FILE_MAX_BYTES) throw new Error("it is over 20 MiB");
-    }
-    const bytes = Buffer.concat(parts);
-    const text =
-      bytes[0] === 0xff && bytes[1] === 0xfe
-        ? new TextDecoder("utf-16le").decode(bytes)
-        : new TextDecoder().decode(bytes);
-    const plain = !/[\0\ufffd]/.test(text) && !/\.(pdf|png|jpe?g|gif|webp)$/i.test(safe);
-    if (plain && Buffer.byteLength(text) <= room) return `[Attached file ${safe}]\n${text}`;
-    fs.mkdirSync(join(DIR, "workspace/inbox"), { recursive: true, mode: 0o700 });
-    fs.writeFileSync(join(DIR, "workspace/inbox", `${id}-${safe}`), bytes, { mode: 0o600 });
-    return `[Attached file saved as workspace/inbox/${id}-${safe}]`;
-  } catch (error) {
-    return `[Attached file ${safe} could not be fetched: ${mask((error as Error).message)}]`;
-  }
+/** The start of the character at `index`; or of the code point, if one character fills all the room. */
+function characterStart(text: string, index: number): number {
+  const character = new Intl.Segmenter().segment(text.slice(0, index + 2)).containing(index);
+  if (character?.index) return character.index;
+  return LOW_SURROGATE.test(text.charAt(index)) ? index - 1 : index;
 }
 
-async function textOf(message: APIMessage): Promise<string> {
-  if (isCommand(message.content ?? "")) return message.content;
-  const quote = (text?: string): string => (text ? text.replace(/^/gm, "> ") : "");
-  const forwarded = (message.message_snapshots ?? []).map((snapshot) => snapshot.message);
-  const parts = [
-    quote(message.referenced_message?.content),
-    message.content,
-    ...forwarded.map(({ content }) => `[Forwarded]\n${quote(content)}`),
-    ...(message.sticker_items ?? []).map(({ name }) => `[Sticker: ${name}]`),
-  ];
-  for (const { id, filename, size, url } of [message, ...forwarded].flatMap((part) => part.attachments ?? [])) {
-    const room = TURN_MAX_BYTES - Buffer.byteLength(parts.join(""));
-    parts.push(await attachment(String(id).replace(/\D/g, ""), filename, size, room, url));
-  }
-  return parts.filter(Boolean).join("\n\n");
-}
+// ================================================================ END shared "split"
 
-async function receive(message: APIMessage & { guild_id?: string }): Promise<void> {
-  const { id, channel_id: channel, author } = message;
-  const fromOwner = author?.id === owner && !author.bot && !message.webhook_id && [0, 19].includes(message.type ?? 0);
-  if (channel !== CHANNEL && channel !== state.dm) {
-    if (message.guild_id || !fromOwner) return;
-    state.dm = channel;
-  }
-  const tooOld =
-    state.seen.length === SEEN_MAX &&
-    state.seen.every((seen) => byAge(id, seen) < 0) &&
-    byAge(id, state.cursors[channel] ?? "0") <= 0;
-  const text = fromOwner && !tooOld && !state.seen.includes(id) ? await textOf(message) : undefined;
-  if (byAge(id, state.cursors[channel] ?? "0") > 0) state.cursors[channel] = id;
-  if (text === undefined) return;
-  state.seen = [...state.seen, id].slice(-SEEN_MAX);
-  state.queue.push({ channel, tag: id, text });
-  advance();
-}
-
-/** Fetches what was written since the saved place. In a channel without one, it only notes where now is. */
-async function catchUp(): Promise<void> {
-  for (const channel of [CHANNEL, state.dm]) {
-    while (channel) {
-      const after = state.cursors[channel];
-      const page = await rest<APIMessage[]>(
-        `/channels/${channel}/messages?${after ? `after=${after}&limit=100` : "limit=1"}`,
-      );
-      if (!Array.isArray(page)) break;
-      if (!after) state.cursors[channel] = page[0]?.id ?? "0";
-      else for (const message of page.sort((a, b) => byAge(a.id, b.id))) await receive(message);
-      if (page.length < 100 || state.cursors[channel] === after) break;
-    }
-  }
-  save();
-}
-
-/** Messages are taken one at a time, so that a download or a catch-up cannot reorder them. */
-function inOrder(work: () => Promise<void>): void {
-  receiving = receiving.then(work).catch((error) => log(`A message could not be read: ${error.message}`));
-}
-
-// ---------------------------------------------------------------- The gateway
-
-let session: { id: string; url: string; seq: number } | undefined;
-
-/** One connection, until it ends. `waitMs` is set if Discord said when to come back. */
-function connect(url: string): Promise<{ code: number; ready: boolean; waitMs?: number }> {
-  const { promise, resolve } = Promise.withResolvers<{ code: number; ready: boolean; waitMs?: number }>();
-  const socket = new WebSocket(`${url.replace(/\/?(\?.*)?$/, "")}/?v=10&encoding=json`);
-  const send = (op: number, d: unknown): void => socket.send(JSON.stringify({ op, d }));
-  let ready = false;
-  let acknowledged = true;
-  let heartbeat: Timer | undefined;
-  const deadline = setTimeout(() => end(CLOSE_TO_RESUME), TIMEOUT_MS);
-
-  function end(code: number, waitMs?: number): void {
-    for (const timer of [heartbeat, deadline]) clearTimeout(timer);
-    socket.removeAllListeners("message");
-    resolve({ code, ready, waitMs });
-    socket.close(CLOSE_TO_RESUME);
-  }
-
-  function beat(intervalMs: number): void {
-    if (!acknowledged) return void end(CLOSE_TO_RESUME, ready ? 0 : undefined);
-    acknowledged = false;
-    heartbeat = setTimeout(beat, intervalMs, intervalMs);
-    send(1, session?.seq ?? null);
-  }
-
-  function handle(frame: GatewayReceivePayload): void {
-    if (frame.op === 10) {
-      const { heartbeat_interval: intervalMs } = frame.d;
-      heartbeat = setTimeout(beat, intervalMs * Math.random(), intervalMs);
-      if (session) return void send(6, { token: TOKEN, session_id: session.id, seq: session.seq });
-      state.identifies = [...state.identifies.filter((time) => time > Date.now() - DAY_MS), Date.now()];
-      save();
-      send(2, {
-        token: TOKEN,
-        intents: INTENTS,
-        properties: { os: "linux", browser: "planckclaw", device: "planckclaw" },
-      });
-    }
-    if (frame.op === 1) send(1, session?.seq ?? null);
-    if (frame.op === 11) acknowledged = true;
-    if (frame.op === 7) end(CLOSE_TO_RESUME, RETRY_MS);
-    if (frame.op === 9) {
-      // Being refused a session is a failure like any other, and backs off.
-      const waitMs = session && IDENTIFY_GAP_MS * (0.2 + 0.8 * Math.random());
-      if (!frame.d) session = undefined;
-      end(CLOSE_TO_RESUME, waitMs);
-    }
-    if (frame.op !== 0) return;
-
-    if (frame.t === "READY") session = { id: frame.d.session_id, url: frame.d.resume_gateway_url ?? url, seq: frame.s };
-    const opened = frame.t === "READY" || frame.t === "RESUMED";
-    if (opened || (session && frame.s > session.seq + 1)) inOrder(catchUp);
-    if (session) session.seq = Math.max(session.seq, frame.s ?? 0);
-    if (frame.t === "MESSAGE_CREATE") inOrder(() => receive(frame.d));
-    if (frame.t === "READY") log(`Connected as ${frame.d.user?.username}.`);
-    if (opened) clearTimeout(deadline);
-    ready ||= opened;
-  }
-
-  socket.on("message", (data) =>
-    Promise.try(() => handle(JSON.parse(String(data)))).catch((error) =>
-      log(`A frame could not be read: ${error.message}`),
-    ),
-  );
-  socket.on("error", () => end(1006)).on("close", (code) => end(code));
-  return promise;
-}
-
-/** Where to identify, once both our count and Discord's allow it. */
-async function gatewayUrl(): Promise<string> {
-  const { url, session_start_limit: limit } = (await rest<APIGatewayBotInfo>("/gateway/bot")) ?? {};
-  if (!url) stop("Discord named no gateway. Check DISCORD_API_URL, which ends in /api/v10.");
-  const spentUntil = Math.max(
-    (state.identifies.at(-IDENTIFIES_MAX) ?? 0) + DAY_MS,
-    limit && limit.remaining < 10 ? Date.now() + limit.reset_after : 0,
-  );
-  if (spentUntil > Date.now())
-    log(`Close to the daily limit of connections. Waiting until ${new Date(spentUntil).toISOString()}.`);
-  const gapMs = Math.min((state.identifies.at(-1) ?? 0) + IDENTIFY_GAP_MS - Date.now(), IDENTIFY_GAP_MS);
-  await Bun.sleep(Math.max(0, gapMs, Math.min(spentUntil - Date.now(), DAY_MS)));
-  return url;
-}
-
-async function listen(): Promise<never> {
-  const application = owner ? undefined : await rest<APIApplication>("/applications/@me");
-  owner ||= application?.team?.owner_user_id ?? application?.owner?.id;
-  if (owner) state.dm = (await rest<{ id: string }>("/users/@me/channels", { recipient_id: owner }))?.id ?? state.dm;
-  else log("The bot's owner is unknown, so nobody is heard. Set DISCORD_OWNER_ID.");
-  await catchUp();
-
-  let failures = 0;
-  for (;;) {
-    const resuming = Boolean(session);
-    const { code, ready, waitMs } = await connect(session?.url ?? (await gatewayUrl()));
-    const fatal = FATAL_CLOSES[code];
-    if (fatal) stop(fatal);
-    failures = ready ? 0 : failures + 1;
-    const givingUp = resuming && failures >= RESUMES_MAX;
-    if (givingUp || [1000, 1001, 4003, 4007, 4009].includes(code)) session = undefined;
-    const backingOff = waitMs === undefined || failures > RESUMES_MAX;
-    const pauseMs = givingUp ? 0 : ((backingOff ? BACKOFF_MS[Math.min(failures, BACKOFF_MS.length - 1)] : waitMs) ?? 0);
-    if (backingOff) log(`The gateway closed (${code}). Connecting again in ${pauseMs / 1000} s.`);
-    await Bun.sleep(pauseMs);
-  }
-}
-
-// ---------------------------------------------------------------- The wire
-
-const toWire = (text: string): string => text.replaceAll("\\", "\\\\").replaceAll("\n", "\\n").replaceAll("\t", "\\t");
-const fromWire = (text: string): string =>
-  text.replace(/\\([nt\\])/g, (_, c) => (c === "n" ? "\n" : c === "t" ? "\t" : c));
-
-function showTyping(): void {
-  clearTimeout(typing);
-  const channel = state.turn?.channel;
-  if (!channel) return;
-  sendTyping(channel).catch(() => {});
-  typing = setTimeout(showTyping, TYPING_MS);
-}
-
-/** Hands the core its next turn, if it is free. Messages that have waited together become one, but for commands. */
-function advance(): void {
-  const first = state.turn ? undefined : state.queue.shift();
-  if (!first) return void save();
-  let { text } = first;
-  for (let next = state.queue[0]; next?.channel === first.channel; next = state.queue[0]) {
-    if (isCommand(text) || isCommand(next.text) || Buffer.byteLength(text + next.text) > TURN_MAX_BYTES) break;
-    text += `\n\n${state.queue.shift()?.text}`;
-  }
-  state.turn = { channel: first.channel, tag: first.tag };
-  save();
-  showTyping();
-  fs.writeFileSync(output, `${first.channel}${TAGGED ? `#${first.tag}` : ""}\t${toWire(text)}\n`);
-}
-
-/** After a crash on either side, an empty message shows whether the turn's reply is still to come. */
-function probe(): void {
-  if (state.turn) fs.writeFileSync(output, `${state.turn.channel}#${state.turn.tag}?\t\n`);
-}
-
-function takeReply(line: string): void {
-  const [, to = "", wire] = line.match(/^([^\t]*)\t(.*)$/s) ?? [];
-  const { turn } = state;
-  const probed = to.endsWith("?");
-  // A core that dies while it reads a channel leaves only the end of it to the next one.
-  const answers = turn && `${turn.channel}${TAGGED || probed ? `#${turn.tag}` : ""}${probed ? "?" : ""}`.endsWith(to);
-  if (wire === undefined || (probed && !answers)) return;
-  const channel = answers ? turn.channel : to.replace(/#.*/, "");
-  const text = probed ? NOTICE : fromWire(wire);
-  if (text.trim() !== "NO_REPLY") state.outbox.push(...split(text).map((chunk) => letter(channel, chunk)));
-  if (answers) state.turn = undefined;
-  advance();
-  sending = sending.then(deliver);
-}
+// ================================================================ BEGIN shared "pipes": the same in every bridge
 
 /** Opened at both ends, a FIFO outlives a peer that closes it. */
-function open(path: string, flags: string): number {
+function openFifo(path: string, flags: string): number {
   return fs.openSync(path, fs.statSync(path, { throwIfNoEntry: false })?.isFIFO() ? "r+" : flags);
 }
 
-async function* lines(fd: number): AsyncGenerator<string> {
+async function* readLines(fd: number): AsyncGenerator<string> {
   const decoder = new TextDecoder();
   let rest = "";
   for await (const chunk of Bun.file(fd).stream()) {
@@ -445,20 +744,6 @@ async function* lines(fd: number): AsyncGenerator<string> {
   if (rest) yield rest;
 }
 
-async function main(from?: string, to?: string): Promise<void> {
-  if (!TOKEN) stop("DISCORD_BOT_TOKEN is not set.");
-  output = to ? open(to, "a") : 1;
-  process.on("SIGURG", probe);
-  load();
-  if (TAGGED) probe();
-  else if (state.turn) takeReply(`${state.turn.channel}#${state.turn.tag}?\t`);
-  if (state.queue.length) advance();
-  showTyping();
-  sending = sending.then(deliver);
-  void listen();
-  for await (const line of lines(from ? open(from, "r") : 0)) takeReply(line);
-  await sending;
-  process.exit(0);
-}
+// ================================================================ END shared "pipes"
 
-if (import.meta.main) await main(...process.argv.slice(2));
+if (import.meta.main) await main(process.argv.slice(2));
