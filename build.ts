@@ -114,7 +114,7 @@ async function main(): Promise<void> {
   });
   if (values.help) return console.log(USAGE);
   const out = values.out ?? join(import.meta.dirname, values.standalone ? "dist" : "", "planckclaw");
-  const size = values.standalone ? await (await import("./toolkit/lib/standalone.ts")).compile(out, build) : build(out);
+  const size = values.standalone ? await (await import("./standalone.ts")).compile(out, build) : build(out);
   console.log(`${out}: ${size} bytes`);
 }
 

@@ -1,18 +1,82 @@
 #!/usr/bin/env bun
 // Runs the agent in the working folder, or one of the commands in toolkit/.
+//
+// The agent is four processes, joined by six FIFOs. No message passes through the launcher.
+//
+//                 interact_in              brain_in
+//   chat bridge  ------------->        ------------->  brain
+//                <-------------  core  <-------------
+//                 interact_out   |  ^      brain_out
+//                        claw_in v  | claw_out
+//                            claw bridge
 
-import { version } from "./package.json";
+import { join } from "node:path";
+import { type Child, type Descriptors, spawn } from "./child.ts";
+import { supervise } from "./supervise.ts";
+import { commandFor, envFor, type Role, type Settings, settingsOf } from "./toolkit/lib/bridges.ts";
 import { EX_CONFIG, SetupError } from "./toolkit/lib/config.ts";
-import { lockMemory, prepareCore, prepareFifos, prepareMemory } from "./toolkit/lib/prepare.ts";
-import { loadEnv, settingsOf } from "./toolkit/lib/settings.ts";
-import { supervise } from "./toolkit/lib/supervise.ts";
+import { claimFifoDir, holdFifo, removeSideChannels } from "./toolkit/lib/fifos.ts";
+import { COMMAND, prepareCore, requirePlatform } from "./toolkit/lib/install.ts";
+import { holdNewPipe } from "./toolkit/lib/libc.ts";
+import { announceNewMemory, lockMemory, prepareMemory } from "./toolkit/lib/memory.ts";
+import { type Env, loadEnv } from "./toolkit/lib/settings.ts";
 
+const EX_FAILURE = 1;
 const EX_USAGE = 2;
+const STDERR = 2;
+/** During a turn the core keeps the turn's channel in this pipe, so that a crash can be reported there. */
+const TURN_FD = 42;
 
+// ---------------------------------------------------------------- The agent
+
+/** Wires up the agent and keeps it running. Resolves with the exit code. */
+async function runAgent(settings: Settings): Promise<number> {
+  const core = prepareCore();
+  await announceNewMemory(settings);
+  await lockMemory(settings.memoryDir);
+  prepareMemory(settings.memoryDir);
+
+  const fifoDir = claimFifoDir(settings);
+  settings.env.PLANCKCLAW_FIFO_DIR = fifoDir;
+  const fifo = (name: string) => holdFifo(join(fifoDir, name));
+  const fifos = {
+    interact: { reads: fifo("interact_out"), writes: fifo("interact_in") },
+    brain: { reads: fifo("brain_in"), writes: fifo("brain_out") },
+    claw: { reads: fifo("claw_in"), writes: fifo("claw_out") },
+  };
+  const turnPipe = holdNewPipe();
+
+  /** A bridge gets its two FIFOs as arguments or, if it is a filter, as stdin and stdout. */
+  function startBridge(role: Role, stdio: Descriptors, asFilter = false): Child {
+    const { reads, writes } = fifos[role];
+    const command = commandFor(settings.bridges[role]);
+    const env = envFor(role, settings);
+    const stderr = env.PLANCKCLAW_DEBUG === "1" ? "pipe" : "inherit"; // The debug log is masked on its way out.
+    if (asFilter) return spawn(command, env, { 0: reads, 1: writes, 2: stderr });
+    return spawn([...command, reads.path, writes.path], env, { ...stdio, 2: stderr });
+  }
+
+  // Only the chat has the terminal. `envFor` gives each process its own secrets and no others.
+  const start = {
+    claw: (asFilter: boolean) => startBridge("claw", { 1: STDERR }, asFilter),
+    brain: (asFilter: boolean) => startBridge("brain", { 1: STDERR }, asFilter),
+    interact: () => startBridge("interact", { 0: "inherit", 1: "inherit" }),
+    core: () => spawn([core], envFor("core", settings), { 2: "inherit", [TURN_FD]: turnPipe }),
+  };
+  try {
+    return await supervise({ settings, core, fifoDir, fifos, turnPipe, start });
+  } finally {
+    removeSideChannels(fifoDir);
+  }
+}
+
+// ---------------------------------------------------------------- The command line
+
+/** Each is toolkit/NAME.ts, which exports `main(args)`. */
 const COMMANDS = {
-  ask: "send one message to the agent, and print its reply",
   init: "set up the chat, the model and the claws",
-  doctor: "check the set-up, and say how to mend it",
+  doctor: "check the set-up, and say how to fix it",
+  ask: "send one message to the agent, and print its reply",
   status: "show whether the agent runs, and what it uses",
   log: "show the journal: each turn, tool call and model call",
   usage: "show the tokens used, and their price",
@@ -22,11 +86,13 @@ const COMMANDS = {
   import: "move in from OpenClaw",
 };
 
-const USAGE = `Usage: planckclaw [--interact BRIDGE] [--brain BRIDGE] [--claw BRIDGE]
+function usage(): string {
+  const commands = Object.entries(COMMANDS).map(([name, purpose]) => `  ${name.padEnd(9)}${purpose}`);
+  const spelling = COMMAND === "planckclaw" ? "" : `\nHere, write "${COMMAND}" for "planckclaw".`;
+  return `Usage: planckclaw [--interact BRIDGE] [--brain BRIDGE] [--claw BRIDGE]
        planckclaw COMMAND [--help]
 
-Runs the agent in this folder, with the settings in config.env and the environment.
-In a clone, write "bun launch.ts" for "planckclaw".
+Runs the agent in this folder, with the settings in config.env and the environment.${spelling}
 
   --interact  discord, telegram, terminal or a file (default: the one whose token is set)
   --brain     anthropic, responses, openai, offline or a file (default: the one whose key is set)
@@ -34,50 +100,54 @@ In a clone, write "bun launch.ts" for "planckclaw".
   --help, --version
 
 Commands:
-${Object.entries(COMMANDS)
-  .map(([name, what]) => `  ${name.padEnd(9)}${what}`)
-  .join("\n")}`;
+${commands.join("\n")}`;
+}
+
+async function parseFlags(
+  args: string[],
+): Promise<Partial<Record<Role, string> & Record<"help" | "version", boolean>>> {
+  if (!args.length) return {}; // Loading the parser takes several milliseconds.
+  const { parseArgs } = await import("node:util");
+  const options = {
+    interact: { type: "string" },
+    brain: { type: "string" },
+    claw: { type: "string" },
+    help: { type: "boolean", short: "h" },
+    version: { type: "boolean" },
+  } as const;
+  return parseArgs({ args, options }).values;
+}
 
 async function launch(args: string[]): Promise<number> {
-  const bridge = { type: "string" } as const;
-  // Loading the parser takes several milliseconds, which a plain start need not pay.
-  const { values = {} } = !args.length
-    ? {}
-    : (await import("node:util")).parseArgs({
-        args,
-        options: {
-          interact: bridge,
-          brain: bridge,
-          claw: bridge,
-          help: { type: "boolean", short: "h" },
-          version: { type: "boolean" },
-        },
-      });
-  if (values.help || values.version) {
-    console.log(values.help ? USAGE : `planckclaw ${version}`);
+  const { help, version, interact, brain, claw } = await parseFlags(args);
+  if (help || version) {
+    console.log(help ? usage() : `planckclaw ${(await import("./package.json")).version}`);
     return 0;
   }
-  const flags = Object.entries(values).map(([role, value]) => [`PLANCKCLAW_${role.toUpperCase()}`, value]);
-  const settings = settingsOf(loadEnv(Object.fromEntries(flags)));
-  await lockMemory(settings.memoryDir);
-  const core = await prepareCore();
-  prepareMemory(settings.memoryDir);
-  settings.env.PLANCKCLAW_FIFO_DIR = prepareFifos(settings);
-  return supervise(settings, core, settings.env.PLANCKCLAW_FIFO_DIR);
+  requirePlatform();
+  const flags: Env = { PLANCKCLAW_INTERACT: interact, PLANCKCLAW_BRAIN: brain, PLANCKCLAW_CLAW: claw };
+  return runAgent(settingsOf(loadEnv(flags)));
+}
+
+function exitCodeFor(error: NodeJS.ErrnoException): number {
+  if (error instanceof SetupError) return EX_CONFIG;
+  return String(error.code).startsWith("ERR_PARSE_ARGS") ? EX_USAGE : EX_FAILURE;
 }
 
 export async function main(args: string[]): Promise<number> {
-  const [command = "-", ...rest] = args;
+  const [command, ...rest] = args;
   process.umask(0o077);
   try {
-    if (command.startsWith("-")) return await launch(args);
-    if (Object.hasOwn(COMMANDS, command)) return await (await import(`./toolkit/${command}.ts`)).main(rest);
-    console.error(`planckclaw: There is no command "${command}". Try --help.`);
-    return EX_USAGE;
+    if (command === undefined || command.startsWith("-")) return await launch(args);
+    if (!Object.hasOwn(COMMANDS, command)) {
+      console.error(`planckclaw: There is no command "${command}". Try: ${COMMAND} --help`);
+      return EX_USAGE;
+    }
+    const { main: runCommand } = await import(`./toolkit/${command}.ts`);
+    return await runCommand(rest);
   } catch (error) {
-    const { message, code } = error as NodeJS.ErrnoException;
-    console.error(`planckclaw: ${message}`);
-    return error instanceof SetupError ? EX_CONFIG : code?.startsWith("ERR_PARSE_ARGS") ? EX_USAGE : 1;
+    console.error(`planckclaw: ${(error as Error).message}`);
+    return exitCodeFor(error as Error);
   }
 }
 

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
-import { complaint, envFor, settingsOf } from "../toolkit/lib/settings.ts";
+import { envFor, settingsOf } from "../toolkit/lib/bridges.ts";
+import { complaint } from "../toolkit/lib/settings.ts";
 
 const OPENAI = { OPENAI_API_KEY: "key", PLANCKCLAW_MODEL: "gpt" };
 

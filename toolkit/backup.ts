@@ -7,9 +7,8 @@ import { bytesText, FLAG, parse, TEXT, timestamp } from "./lib/command.ts";
 import { CONFIG } from "./lib/config.ts";
 import { decode } from "./lib/files.ts";
 import { lock } from "./lib/libc.ts";
-import { undoCompaction } from "./lib/prepare.ts";
-import { SECRET_FILE, SECRET_TEXT } from "./lib/secrets.ts";
-import { folders, loadEnv } from "./lib/settings.ts";
+import { undoCompaction } from "./lib/memory.ts";
+import { folders, loadEnv, SECRET_FILE, SECRET_TEXT } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw backup [FILE] [--encrypt] [--passphrase-file FILE] [--json]
 

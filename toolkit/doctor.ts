@@ -2,12 +2,15 @@
 
 import { accessSync, constants, existsSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { type Settings, settingsOf } from "./lib/bridges.ts";
 import { bytesText, FLAG, parse } from "./lib/command.ts";
-import { CONFIG, parseConfig } from "./lib/config.ts";
+import { CONFIG, EX_CONFIG, parseConfig } from "./lib/config.ts";
+import { fifoDirFault, fifoDirs } from "./lib/fifos.ts";
 import { readText } from "./lib/files.ts";
-import { DEFAULT_SOUL, fifoDirFault, fifoDirs, historyDamage, prepareCore } from "./lib/prepare.ts";
+import { prepareCore } from "./lib/install.ts";
+import { DEFAULT_SOUL, historyDamage } from "./lib/memory.ts";
 import { askBridge, type Check, checkChat, checkModel } from "./lib/probe.ts";
-import { loadEnv, RULES, type Settings, settingsOf, splitList } from "./lib/settings.ts";
+import { loadEnv, RULES, splitList } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw doctor [--json]
 
@@ -26,10 +29,10 @@ async function checkPlatform(): Promise<Check> {
     return { name: "platform", detail, fix: "The core needs Linux on x86-64." };
   try {
     // Given no FIFOs, a core that can run says so and exits with 78.
-    const { exitCode, signalCode } = Bun.spawnSync([await prepareCore()], {
-      env: { PLANCKCLAW_FIFO_DIR: "/dev/null" },
-    });
-    if (exitCode !== 78) throw new Error(`It ended with ${signalCode ?? exitCode}.`);
+    const { execa } = await import("execa");
+    const env = { PLANCKCLAW_FIFO_DIR: "/dev/null" };
+    const { exitCode, shortMessage } = await execa(prepareCore(), { env, extendEnv: false, reject: false });
+    if (exitCode !== EX_CONFIG) throw new Error(shortMessage ?? "It ended without an error.");
     return { name: "platform", detail };
   } catch (error) {
     return {

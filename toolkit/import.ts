@@ -3,9 +3,6 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
 import { checkJobs, load as loadJobs } from "../claws/optional/schedule.ts";
-import { FLAG, parse, usageError } from "./lib/command.ts";
-import { CONFIG, configValues, updateConfig } from "./lib/config.ts";
-import { decode, readBytes, readText, replaceFile } from "./lib/files.ts";
 import {
   conversations,
   dig,
@@ -16,10 +13,12 @@ import {
   secretOf,
   storedKeys,
   workspaceOf,
-} from "./lib/openclaw.ts";
-import { DEFAULT_SOUL, lockMemory, undoCompaction } from "./lib/prepare.ts";
-import { SECRET_FILE, SECRET_TEXT } from "./lib/secrets.ts";
-import { complaint, expandHome, folders, loadEnv, splitList } from "./lib/settings.ts";
+} from "./import-openclaw.ts";
+import { FLAG, parse, usageError } from "./lib/command.ts";
+import { CONFIG, configValues, updateConfig } from "./lib/config.ts";
+import { decode, readBytes, readText, replaceFile } from "./lib/files.ts";
+import { DEFAULT_SOUL, lockMemory, undoCompaction } from "./lib/memory.ts";
+import { complaint, expandHome, folders, loadEnv, SECRET_FILE, SECRET_TEXT, splitList } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw import openclaw [DIR] [--dry-run] [--secrets] [--json]
 

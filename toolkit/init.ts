@@ -1,19 +1,11 @@
 // `planckclaw init`: asks for the chat, the model, the time zone and the claws, and writes config.env.
 
 import * as clack from "@clack/prompts";
+import { type Settings, settingsOf } from "./lib/bridges.ts";
 import { answered, FLAG, parse, TEXT, usageError } from "./lib/command.ts";
 import { CONFIG, SetupError, updateConfig } from "./lib/config.ts";
 import { type Check, checkChat, checkModel } from "./lib/probe.ts";
-import {
-  complaint,
-  type Env,
-  loadEnv,
-  OPTIONAL_CLAWS,
-  SECRETS,
-  type Settings,
-  settingsOf,
-  splitList,
-} from "./lib/settings.ts";
+import { complaint, type Env, loadEnv, OPTIONAL_CLAWS, SECRETS, splitList } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw init [FLAGS]
 

@@ -6,7 +6,7 @@ import { type Backup, decrypt, isLocal, passphrase, unpack } from "./lib/archive
 import { FLAG, parse, TEXT, timestamp, usageError } from "./lib/command.ts";
 import { CONFIG, configValues } from "./lib/config.ts";
 import { decode, replaceFile } from "./lib/files.ts";
-import { lockMemory } from "./lib/prepare.ts";
+import { lockMemory } from "./lib/memory.ts";
 import { folders, loadEnv } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw restore FILE [--passphrase-file FILE] [--json]

@@ -5,7 +5,7 @@ import { basename, join } from "node:path";
 import { FLAG, parse } from "./lib/command.ts";
 import { CONFIG, configValues, EX_CONFIG, SetupError } from "./lib/config.ts";
 import { readText, replaceFile } from "./lib/files.ts";
-import { ROOT } from "./lib/settings.ts";
+import { ROOT } from "./lib/install.ts";
 
 const USAGE = `Usage: planckclaw service [--install]
 

@@ -3,9 +3,8 @@
 import { join } from "node:path";
 import { bytesText, FLAG, parse } from "./lib/command.ts";
 import { readBytes, readText } from "./lib/files.ts";
-import { isRunning } from "./lib/prepare.ts";
+import { isRunning, RUN_FILE, type RunState } from "./lib/memory.ts";
 import { folders, loadEnv, splitList } from "./lib/settings.ts";
-import { RUN_FILE, type RunState } from "./lib/supervise.ts";
 
 const USAGE = `Usage: planckclaw status [--json]
 

@@ -5,7 +5,8 @@ import { join } from "node:path";
 import * as z from "zod";
 import { answered, usageError } from "./command.ts";
 import { readText } from "./files.ts";
-import { DEFAULT_CLAWS, ROOT } from "./settings.ts";
+import { ROOT } from "./install.ts";
+import { DEFAULT_CLAWS } from "./settings.ts";
 
 const Entry = z.object({
   mode: z.int().min(0).max(0o777),

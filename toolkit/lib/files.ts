@@ -2,12 +2,7 @@
 
 import { isUtf8 } from "node:buffer";
 import { existsSync, mkdirSync, readFileSync, realpathSync, renameSync, writeFileSync } from "node:fs";
-import { homedir } from "node:os";
-import { dirname, join } from "node:path";
-
-/** Where an installed PlanckClaw keeps what it builds or unpacks. */
-export const cacheDir = (id: string): string =>
-  join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "planckclaw", id);
+import { dirname } from "node:path";
 
 /** Decodes UTF-8, UTF-16 or Windows-1252, with any line ends. A file may mix the first and the last. */
 export function decode(bytes: Buffer): string {

@@ -1,7 +1,7 @@
 // Tries the model and the chat with the owner's keys, for `init` and `doctor`.
 
-import { commandFor } from "./child.ts";
-import { type Env, envFor, mask, type Role, type Settings } from "./settings.ts";
+import { commandFor, DEFAULT_MODEL, envFor, type Role, type Settings } from "./bridges.ts";
+import { type Env, mask } from "./settings.ts";
 
 const TIMEOUT_MS = 15_000;
 const BRIDGE_MS = 60_000;
@@ -15,15 +15,11 @@ export type Check = { name: string; detail: string; fix?: string };
 /** Runs a bundled bridge as a filter, and returns its frames. */
 export async function askBridge(role: Role, settings: Settings, input: string, extra: Env): Promise<string[]> {
   const env = { ...envFor(role, settings), ...extra };
-  const child = Bun.spawn(commandFor(settings.bridges[role].path), {
-    env,
-    stdin: Buffer.from(input),
-    stderr: "ignore",
-    timeout: BRIDGE_MS,
-  });
-  return mask(await child.stdout.text(), settings.env)
-    .split("\n\n")
-    .filter(Boolean);
+  const [program = "", ...args] = commandFor(settings.bridges[role]);
+  const { execa } = await import("execa");
+  const options = { env, extendEnv: false, input, timeout: BRIDGE_MS, reject: false, stripFinalNewline: false };
+  const { stdout } = await execa(program, args, { ...options, stderr: "ignore" });
+  return mask(stdout, settings.env).split("\n\n").filter(Boolean);
 }
 
 export async function checkModel(settings: Settings): Promise<Check> {
@@ -31,7 +27,7 @@ export async function checkModel(settings: Settings): Promise<Check> {
   if (!bundled) return { name: "model", detail: `${name} is your own bridge, and is not checked` };
   if (name === "offline")
     return { name: "model", detail: "none: the offline brain runs. `planckclaw init` connects one" };
-  const model = settings.env.PLANCKCLAW_MODEL ?? "claude-haiku-4-5-20251001";
+  const model = settings.env.PLANCKCLAW_MODEL ?? DEFAULT_MODEL;
   const request = { model, max_tokens: 16, messages: [{ role: "user", content: "Say OK." }] };
   const [frame] = await askBridge("brain", settings, `${JSON.stringify(request)}\n\n`, { PLANCKCLAW_MAX_TOKENS: "16" });
   const { error, message } = frame

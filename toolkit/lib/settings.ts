@@ -1,52 +1,13 @@
 // The settings: config.env in the working folder, then the environment, then flags.
 // No message here repeats a secret.
 
-import { accessSync, constants, existsSync, statSync } from "node:fs";
-import { homedir } from "node:os";
-import { basename, join, resolve } from "node:path";
+import { resolve } from "node:path";
+import type { Role } from "./bridges.ts";
 import { CONFIG, parseConfig, SetupError } from "./config.ts";
 import { readText } from "./files.ts";
-
-export const ROOT = resolve(import.meta.dirname, "../..");
-
-function commandHere(): string {
-  if (ROOT.includes("/node_modules/") || Bun.main.startsWith("/$bunfs/")) return "planckclaw";
-  return process.cwd() === ROOT ? "bun launch.ts" : `bun ${join(ROOT, "launch.ts")}`;
-}
-
-/** What the owner types to run PlanckClaw from this folder. Every hint names it. */
-export const COMMAND = commandHere();
+import { homeDir } from "./install.ts";
 
 export type Env = Record<string, string | undefined>;
-export type Role = "interact" | "brain" | "claw";
-export type Bridge = { name: string; path: string; bundled: boolean };
-export type Settings = { env: Env; memoryDir: string; clawsDir: string; bridges: Record<Role, Bridge> };
-
-/** A bundled bridge can run with one of its `keys` and all of its `needs`. `suits` narrows when it is the default. */
-type Bundled = { file: string; keys?: string[]; needs?: string[]; suits?: (env: Env) => boolean };
-
-const OPENAI_SETTINGS = { keys: ["OPENAI_API_KEY", "OPENAI_BASE_URL"], needs: ["PLANCKCLAW_MODEL"] };
-const OPENAI_ADDRESS = /^https:\/\/([\w-]+\.)?api\.openai\.com(:443)?(\/|$)/i;
-const DEFAULT_MODEL = "claude-haiku-4-5-20251001";
-
-/** Whether requests go to OpenAI itself, whose current models take tools only at /v1/responses. */
-export const isOpenAiItself = (env: Env): boolean => !env.OPENAI_BASE_URL || OPENAI_ADDRESS.test(env.OPENAI_BASE_URL);
-
-/** The bundled bridges, in the order in which they are picked: the first that has one of its `keys` set. */
-const BUNDLED: Record<Role, Record<string, Bundled>> = {
-  interact: {
-    discord: { file: "interact.ts", keys: ["DISCORD_BOT_TOKEN"] },
-    telegram: { file: "interact-telegram.ts", keys: ["TELEGRAM_BOT_TOKEN"] },
-    terminal: { file: "interact-terminal.ts" },
-  },
-  brain: {
-    anthropic: { file: "brain.ts", keys: ["ANTHROPIC_API_KEY"] },
-    responses: { file: "brain-responses.ts", ...OPENAI_SETTINGS, suits: isOpenAiItself },
-    openai: { file: "brain-openai.ts", ...OPENAI_SETTINGS },
-    offline: { file: "brain-offline.ts" },
-  },
-  claw: { bundled: { file: "claw.ts" } },
-};
 
 /** Who may see each secret: those bundled bridges, or the owner's own bridge in that role. */
 export const SECRETS: Record<string, [Role, ...string[]]> = {
@@ -59,6 +20,11 @@ export const SECRETS: Record<string, [Role, ...string[]]> = {
   PLANCKCLAW_TRANSCRIBE_KEY: ["claw", "bundled"],
   PLANCKCLAW_API_TOKEN: ["claw", "bundled"],
 };
+
+/** How `backup` and `import` tell a file that holds a secret, which they move only when told to. */
+export const SECRET_FILE = /(^|\/)([^/]*\.(env|pem|key)|\.env\.[^/]*|\.netrc|id_(rsa|ed25519))$/;
+/** In JSON: a word that names a secret, or a URL with a password or a query. */
+export const SECRET_TEXT = /token|secret|passw|api.?key|:\/\/[^/"]*@|:\/\/[^"]*\?/i;
 
 export const DEFAULT_CLAWS = [
   "memory",
@@ -170,7 +136,7 @@ export function complaint(name: string, value: string): string | undefined {
   return `${name} must be ${expected}${shown}.`;
 }
 
-export const expandHome = (path: string): string => resolve(path.replace(/^(~|\$HOME|\$\{HOME\})(?=\/|$)/, homedir()));
+export const expandHome = (path: string): string => resolve(path.replace(/^(~|\$HOME|\$\{HOME\})(?=\/|$)/, homeDir()));
 
 /** Every setting and the rest of the environment, checked one by one. An empty value counts as unset. */
 export function loadEnv(flags: Env = {}): Env {
@@ -199,85 +165,11 @@ export function loadEnv(flags: Env = {}): Env {
   return env;
 }
 
-export const isScript = (path: string): boolean => /\.[cm]?[jt]s$/.test(path);
-
-function pickBridge(role: Role, env: Env): Bridge {
-  const setting = `PLANCKCLAW_${role.toUpperCase()}`;
-  const choices = Object.entries(BUNDLED[role]).map(([name, bridge]) => ({
-    ...bridge,
-    name,
-    path: join(ROOT, "bridges", bridge.file),
-    ready: bridge.keys?.some((key) => env[key]) ?? true,
-  }));
-  const wanted = env[setting];
-  const path = expandHome(wanted ?? "");
-  const choice = choices.find((c) =>
-    wanted ? c.name === wanted || c.path === path : c.ready && (c.suits?.(env) ?? true),
-  );
-  if (choice) {
-    const missing = choice.ready ? choice.needs?.find((name) => !env[name]) : choice.keys?.join(" or ");
-    if (missing) throw new SetupError(`The ${choice.name} bridge needs ${missing}. Set it in ${CONFIG}.`);
-    return { name: choice.name, path: choice.path, bundled: true };
-  }
-  const flag = `--${role} (${setting})`;
-  if (!existsSync(path) || !statSync(path).isFile()) {
-    throw new SetupError(`${flag} must be ${choices.map((c) => c.name).join(", ")} or a file, not "${wanted}".`);
-  }
-  try {
-    if (!isScript(path)) accessSync(path, constants.X_OK);
-  } catch {
-    throw new SetupError(`${flag}: ${path} is not executable. Run chmod +x on it.`);
-  }
-  return { name: path, path, bundled: false };
-}
-
 export function folders(env: Env): { memoryDir: string; clawsDir: string } {
   return { memoryDir: expandHome(env.PLANCKCLAW_DIR ?? "memory"), clawsDir: expandHome(env.CLAWS_DIR ?? "claws") };
 }
 
-export function settingsOf(env: Env): Settings {
-  const bridges = {
-    interact: pickBridge("interact", env),
-    brain: pickBridge("brain", env),
-    claw: pickBridge("claw", env),
-  };
-  if (bridges.claw.bundled) env.PLANCKCLAW_EXTENSIONS ??= "1";
-  const missing = ["PLANCKCLAW_API_PORT", "PLANCKCLAW_API_TOKEN"].filter((name) => !env[name]);
-  if (missing.length && splitList(env.PLANCKCLAW_CLAWS).includes("api")) {
-    throw new SetupError(`The api claw needs ${missing.join(" and ")}. Set that in ${CONFIG}, or switch the claw off.`);
-  }
-  return { env, ...folders(env), bridges };
-}
-
-/** What a chat's banner calls the model. */
-function modelLabel({ name, bundled }: Bridge, env: Env): string {
-  if (name === "offline") return "offline";
-  return env.PLANCKCLAW_MODEL ?? (bundled ? DEFAULT_MODEL : basename(name));
-}
-
-/** The environment of one process: the core gets only its own settings, a bridge only its own secrets. */
-export function envFor(role: Role | "core", { env, memoryDir, clawsDir, bridges }: Settings): Env {
-  // With these, the journal can mask a secret that it may not see.
-  const fingerprints = secretsIn(env).map((secret) => `${secret.length}:${Bun.hash(secret)}`);
-  const entries = Object.entries({
-    ...env,
-    PLANCKCLAW_DIR: memoryDir,
-    CLAWS_DIR: clawsDir,
-    PLANCKCLAW_ROOT: ROOT,
-    PLANCKCLAW_CHAT: bridges.interact.name,
-    PLANCKCLAW_MODEL_LABEL: modelLabel(bridges.brain, env),
-    PLANCKCLAW_COMMAND: COMMAND,
-    PLANCKCLAW_FINGERPRINTS: fingerprints.join(" "),
-  });
-  const allowed = ([name]: [string, unknown]): boolean => {
-    if (role === "core") return /^(HISTORY_(MAX|KEEP|WINDOW)|PLANCKCLAW_(DIR|FIFO_DIR|EXTENSIONS))$/.test(name);
-    const [owner, ...readers] = SECRETS[name] ?? [];
-    return !owner || (owner === role && (!bridges[role].bundled || readers.includes(bridges[role].name)));
-  };
-  return Object.fromEntries(entries.filter(allowed));
-}
-
-const secretsIn = (env: Env): string[] => Object.keys(SECRETS).flatMap((name) => env[name] || []);
+export const secretsIn = (env: Env): string[] => Object.keys(SECRETS).flatMap((name) => env[name] || []);
 
 export function mask(text: string, env: Env): string {
   return secretsIn(env).reduce((masked, secret) => masked.replaceAll(secret, "[secret]"), text);

@@ -5,9 +5,9 @@ import * as fs from "node:fs";
 import { tmpdir } from "node:os";
 import { basename, join } from "node:path";
 import * as z from "zod";
-import { configValues } from "./config.ts";
-import { readText } from "./files.ts";
-import { expandHome } from "./settings.ts";
+import { configValues } from "./lib/config.ts";
+import { readText } from "./lib/files.ts";
+import { expandHome } from "./lib/settings.ts";
 
 export type Skip = (what: string, why: string) => void;
 export type Line = { role: string; content: string; date?: string; id: string };

@@ -2,16 +2,15 @@
 // At its first start it unpacks the archive into the cache folder; then it runs that like a clone, as its Bun.
 
 import * as fs from "node:fs";
-import { tmpdir } from "node:os";
+import { homedir, tmpdir } from "node:os";
 import { join } from "node:path";
-import { cacheDir } from "./files.ts";
 
 const FOLDERS = ["bridges", "claws", "claws/optional", "toolkit", "toolkit/lib"];
 /** Bun has `ws` built in, and the core is built already. */
 const NOT_PACKED = /^(\.|node:|bun:|ws$)/;
 
 export async function run(archive: string, id: string): Promise<never> {
-  const root = cacheDir(id);
+  const root = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "planckclaw", id);
   if (!fs.existsSync(root)) {
     const staged = `${root}.${process.pid}`;
     fs.mkdirSync(staged, { recursive: true, mode: 0o700 });
@@ -26,12 +25,12 @@ export async function run(archive: string, id: string): Promise<never> {
 
 /** Writes the executable to `out`, and returns its size. */
 export async function compile(out: string, buildCore: (out: string) => number): Promise<number> {
-  const root = join(import.meta.dirname, "../..");
+  const root = import.meta.dirname;
   const dir = fs.mkdtempSync(join(tmpdir(), "planckclaw-build-"));
   try {
     buildCore(join(dir, "core"));
     const sources = FOLDERS.flatMap((folder) => [...new Bun.Glob(`${folder}/*.ts`).scanSync(root)]);
-    const names = ["agent.asm", "launch.ts", "package.json", ...sources];
+    const names = ["agent.asm", "launch.ts", "supervise.ts", "child.ts", "package.json", ...sources];
     const files = new Map(names.map((name) => [name, fs.readFileSync(join(root, name))]));
     const imports = [...files].flatMap(([name, code]) =>
       name.endsWith(".ts")
