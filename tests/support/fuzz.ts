@@ -17,7 +17,7 @@ const pieces = [...'{}[]",:\\ \t-+.eE0159utfn', "\\u", "\\ud83d", "true", "null"
 const bytes = [0, 1, 10, 11, 13, 0x1e, 0x80, 0xbf, 0xc0, 0xe0, 0xed, 0xf0, 0xf4, 0xf8, 0xff].map((byte) => [byte]);
 const editsOf = (...inserts) =>
   fc.array(fc.tuple(fc.nat(), fc.nat(2), fc.constantFrom("", ...inserts)), { maxLength: 3 });
-const ORDERS = ["system", "context", "model", "window", "keep", "store", "blocks"];
+const ORDERS = ["system", "context", "model", "window", "keep", "store", "blocks", "folder"];
 const edits = editsOf(...pieces, ...bytes);
 
 function mangle(source, changes) {
@@ -116,6 +116,24 @@ const PROPERTIES = {
       core.send("interact_in", "c\tgo\n");
       assert.match(await core.replies.next(), /^c\t/);
       assert.equal(await core.settle(), "Empty message.");
+    },
+  ],
+  "a line's date and note go ahead of its text, whatever they hold": [
+    { PLANCKCLAW_EXTENSIONS: "1" },
+    fc.tuple(text, text, text, json),
+    async (core, [said, date, note, odd]) => {
+      const lines = [
+        { role: "user", content: `${said}?`, date: `d${date}`, note: `n${note}` },
+        { role: "assistant", content: "a", date: odd },
+        { note: odd, role: "user", date: odd, content: "q" },
+        { role: "assistant", content: "b" },
+      ];
+      writeFileSync(join(core.memory, "history.jsonl"), lines.map((line) => `${JSON.stringify(line)}\n`).join(""));
+      assert.equal(await core.say("hi"), "ok");
+      const request = core.requests.all.pop();
+      assert.equal(fault(request), undefined);
+      assert.equal(request.messages[0].content, `d${date}\n\nn${note}\n\n${said}?`);
+      assert.match(request.messages[2].content, /q$/);
     },
   ],
   "any bytes in the three files give a request that the API accepts": [
