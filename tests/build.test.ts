@@ -18,6 +18,15 @@ test.skipIf(!Bun.which("nasm"))("NASM gives the same bytes", async () => {
   expect(readFileSync(out).equals(readFileSync(CORE))).toBe(true);
 });
 
+test.skipIf(!Bun.which("nasm"))("the tour in the docs gives each section's size", async () => {
+  const dir = folder();
+  await run(["nasm", "-f", "bin", "-l", "list", "-o", "core", join(ROOT, "agent.asm")], { dir });
+  const starts = [...read(dir, "list").matchAll(/; -{60,} ([^\n]*).*?^ *\d+ ([0-9A-F]{8}) /gms)];
+  const offset = (i) => (starts[i] ? Number.parseInt(starts[i][2], 16) : statSync(CORE).size);
+  const rows = starts.map(([, name], i) => `| ${name} | ${offset(i + 1) - offset(i)} |`);
+  expect(read(ROOT, "docs/architecture.md").match(/^\| [^|]+ \| \d+ \|/gm)).toEqual(rows);
+});
+
 test.each([
   ["frob eax", "unknown instruction"],
   ["jmp nowhere", "nowhere"],
