@@ -87,7 +87,7 @@ const STDIN = 0;
 const STDOUT = 1;
 
 type MessagesRequest = Anthropic.MessageCreateParamsNonStreaming;
-type Failure = { error: "timeout" | "fatal"; message: string; status?: number };
+type Failure = { error: "timeout" | "fatal"; message: string; status?: number; stopped?: boolean };
 type Answerer = (request: MessagesRequest) => object | Promise<object>;
 
 /** A request on one line is whole at once. One that is spread over several lines ends at a blank line. */

@@ -1,9 +1,11 @@
 #!/usr/bin/env bun
 // The brain for any OpenAI-compatible endpoint: Messages requests become chat completions, and back.
+// OpenAI's own current models need brain-responses.ts.
 //
 //   bun brain-openai.ts [REQUESTS RESPONSES]     without paths: stdin and stdout
 //
 // Settings: PLANCKCLAW_MODEL, OPENAI_API_KEY, OPENAI_BASE_URL, OPENAI_MAX_TOKENS_FIELD, PLANCKCLAW_MAX_TOKENS.
+// The provider is asked to stream, but a response frame is always a whole answer.
 // What may pass is tried three times, then answered with {"error":"timeout"}. What will not pass, and the
 // third failed request in a row, is {"error":"fatal"}. Both carry a `message` for the owner.
 
@@ -12,100 +14,88 @@ import type Anthropic from "@anthropic-ai/sdk";
 import type OpenAI from "openai";
 
 const KEY = process.env.OPENAI_API_KEY?.trim();
-const MODEL = process.env.PLANCKCLAW_MODEL;
-const TRAILING_SLASHES = /\/+$/;
-const BASE_URL = (process.env.OPENAI_BASE_URL || "https://api.openai.com/v1").replace(TRAILING_SLASHES, "");
+const PATH: string = "/chat/completions";
+/** The longest silence within an answer. */
 const TIMEOUT_MS = 280_000;
-const BYTES_PER_TOKEN = 4;
-/** Mistral takes no call id of another length. */
-const CALL_ID_CHARS = 9;
-const QUOTED_ARGUMENTS_CHARS = 200;
 /** The finish reasons of an answer that was cut short, as the Messages API names them. */
-const STOP_REASONS: Record<string, string> = { length: "max_tokens", content_filter: "refusal" };
-const LEADING_THINKING = /^\s*<think>.*?<\/think>\s*/s;
-const BAD_KEY = /api.key/i;
-const OUT_OF_CREDIT = /quota|credit/i;
-const PROMPT_TOO_LONG = /context.length/i;
+const STOP_REASONS: Record<string, string> = {
+  length: "max_tokens",
+  model_length: "model_context_window_exceeded",
+  content_filter: "refusal",
+};
+/** The finish reasons of a server that failed in mid-answer. */
+const FAILED = /^(error|abort|network_error|insufficient_system_resource)$/;
 
-type Block = Anthropic.ContentBlockParam;
-type Reply = {
-  type: "message";
-  role: "assistant";
-  content: Block[];
-  stop_reason: string;
-  model?: string;
-  usage?: object;
+/** What some servers refuse, and how they say so. */
+const QUIRKS = {
+  noStreamOptions: /stream_options|include_usage/,
+  noStream: /\bstream(s|ing)?\b/i,
+  newLimitField: /max_completion_tokens/,
+  noUserAfterTool: /user\W+ after role \W*tool|roles must alternate/i,
+  noReasoningWithTools: /tools with reasoning_effort|reasoning_effort to \W*none/i,
 };
 
 // What compatible servers really send, which is looser than the types of the openai package.
-type ToolCall = { id?: string; function?: { name?: string; arguments?: unknown }; extra_content?: unknown };
-type Reasoning = { reasoning_content?: string; reasoning_details?: unknown };
-type ApiError = string | { message?: string; code?: string | number };
-type Choice = {
-  error?: ApiError;
-  finish_reason?: string;
-  message?: Reasoning & { content?: string | Block[]; refusal?: string; tool_calls?: ToolCall[] };
+type ToolCall = {
+  index?: number;
+  id?: string;
+  function?: { name?: string; arguments?: unknown };
+  extra_content?: unknown;
 };
-type Completion = { error?: ApiError; choices?: Choice[]; model?: string; usage?: OpenAI.CompletionUsage };
-
-/**
- * This turn's tool calls, by id. Some providers refuse a tool's result unless the call comes back with the reasoning
- * and the signature (`extra_content`) that they sent with it. The Messages format has no room for those, so they
- * wait here until the next turn begins.
- */
-const calls = new Map<string, { name: string; reasoning: Reasoning; extra_content?: unknown; error?: string }>();
-
-/** OpenAI wants the newer name, and many other servers know only the older. One that asks for the newer gets it. */
-let limitField =
-  process.env.OPENAI_MAX_TOKENS_FIELD ||
-  (BASE_URL.includes("//api.openai.com") ? "max_completion_tokens" : "max_tokens");
-
-async function answer(request: MessagesRequest): Promise<Reply | Failure> {
-  if (!MODEL) return { error: "fatal", message: "PLANCKCLAW_MODEL is not set." };
-  if (!KEY && !process.env.OPENAI_BASE_URL) return { error: "fatal", message: "OPENAI_API_KEY is not set." };
-  const lastBlocks = blocksOf(request.messages.at(-1)?.content);
-  const continuesTurn = lastBlocks.some((block) => block.type === "tool_result");
-  if (!continuesTurn) calls.clear();
-  return withRetries(() => tryOnce(request));
-}
+type ReasoningDetail = { type?: string; index?: number; text?: string; summary?: string };
+type Reasoning = { reasoning_content?: string; reasoning_details?: ReasoningDetail[] };
+type Message = Reasoning & { content?: string | Block[]; refusal?: string; tool_calls?: ToolCall[] };
+type Choice = { finish_reason?: string; message?: Message };
+type Completion = { choices?: Choice[]; model?: string; usage?: OpenAI.CompletionUsage };
+type Chunk = Omit<Completion, "choices"> & { type?: string; choices?: (Choice & { delta?: Message })[] };
+/** `extra_content` is Gemini's signature. */
+type Echo = { reasoning: Reasoning; extra_content?: unknown };
 
 // ---------------------------------------------------------------- The request
 
 /** A Messages request as the body of a chat completion request. */
-export function toChat(request: MessagesRequest): object {
+export function toChat(request: MessagesRequest, quirks: Quirks = new Set()): object {
   const system = textOf(request.system).replaceAll("\r\n", "\n");
-  const messages = request.messages.flatMap(toMessages);
+  const messages = request.messages.flatMap((message) => toMessages(message, quirks));
   if (system) messages.unshift({ role: "system", content: system });
-  const tools = (request.tools as Anthropic.Tool[] | undefined)?.map(toFunction);
-  return {
-    model: modelFor(request),
-    [limitField]: maxTokensFor(request, system),
-    messages,
-    tools: tools?.length ? tools : undefined,
-  };
+  const tools = (request.tools as Anthropic.Tool[] | undefined)?.map(toFunction) ?? [];
+  const body = { model: modelFor(request), [limitField(quirks)]: maxTokensFor(request, system), messages };
+  if (!tools.length) return body;
+  return quirks.has("noReasoningWithTools") ? { ...body, tools, reasoning_effort: "none" } : { ...body, tools };
 }
 
-function modelFor(request: MessagesRequest): string | undefined {
-  return insistedModel(request) ?? MODEL;
+/** OpenAI wants the newer name, and many other servers know only the older. One that asks for the newer gets it. */
+function limitField(quirks: Quirks): string {
+  if (quirks.has("newLimitField")) return "max_completion_tokens";
+  const usual = BASE_URL.includes("//api.openai.com") ? "max_completion_tokens" : "max_tokens";
+  return process.env.OPENAI_MAX_TOKENS_FIELD || usual;
+}
+
+function streamFields(quirks: Quirks): Partial<OpenAI.ChatCompletionCreateParamsStreaming> {
+  if (quirks.has("noStream")) return {};
+  return quirks.has("noStreamOptions") ? { stream: true } : { stream: true, stream_options: { include_usage: true } };
 }
 
 function toFunction({ name, description, input_schema }: Anthropic.Tool): OpenAI.ChatCompletionTool {
   return { type: "function", function: { name, description, parameters: { properties: {}, ...input_schema } } };
 }
 
-/** A tool message holds one result, and only text. So a tool's images follow in a message from the user. */
-function toMessages({ role, content }: Anthropic.MessageParam): OpenAI.ChatCompletionMessageParam[] {
+/**
+ * A tool message holds one result, and only text. So a tool's images and PDFs follow in a message from the user.
+ * Mistral lets only the assistant speak after a tool, and there a line of the assistant's goes between.
+ */
+function toMessages({ role, content }: Anthropic.MessageParam, quirks: Quirks): OpenAI.ChatCompletionMessageParam[] {
   const blocks = blocksOf(content);
   if (role === "assistant") return [toAssistantMessage(blocks)];
-  const results = blocks.filter((block) => block.type === "tool_result").map(toToolMessage);
+  const results = blocks.filter((block) => block.type === "tool_result");
+  const messages: OpenAI.ChatCompletionMessageParam[] = results.map(toToolMessage);
   const text = textOf(blocks);
-  const images = blocks.flatMap(toImages);
-  if (images.length) {
-    const caption = { type: "text", text: text || "The tool's images:" } as const;
-    return [...results, { role: "user", content: [caption, ...images] }];
-  }
-  if (results.length && !text) return results;
-  return [...results, { role: "user", content: text }];
+  const media = [...results.flatMap((result) => mediaIn(result.content)), ...mediaIn(blocks)].map(toPart);
+  if (results.length && !text && !media.length) return messages;
+  if (results.length && quirks.has("noUserAfterTool")) messages.push({ role: "assistant", content: "Go on." });
+  const caption = text || (results.length ? "The tool's attachments:" : "Attached:");
+  messages.push({ role: "user", content: media.length ? [{ type: "text", text: caption }, ...media] : text });
+  return messages;
 }
 
 function toAssistantMessage(blocks: Block[]): OpenAI.ChatCompletionAssistantMessageParam {
@@ -117,26 +107,176 @@ function toAssistantMessage(blocks: Block[]): OpenAI.ChatCompletionAssistantMess
     id,
     type: "function" as const,
     function: { name: calls.get(id)?.name ?? name, arguments: JSON.stringify(input) },
-    extra_content: calls.get(id)?.extra_content,
+    extra_content: calls.get(id)?.echo.extra_content,
   }));
-  return { ...message, tool_calls, ...calls.get(first.id)?.reasoning };
+  return { ...message, tool_calls, ...calls.get(first.id)?.echo.reasoning };
 }
 
 function toToolMessage(result: Anthropic.ToolResultBlockParam): OpenAI.ChatCompletionToolMessageParam {
-  const id = result.tool_use_id;
-  const text = calls.get(id)?.error ?? (textOf(result.content) || "(no text)");
-  return { role: "tool", tool_call_id: id, content: result.is_error ? `Error: ${text}` : text };
+  return { role: "tool", tool_call_id: result.tool_use_id, content: resultText(result) };
 }
 
-function toImages(block: Block): OpenAI.ChatCompletionContentPartImage[] {
-  if (block.type === "tool_result") return blocksOf(block.content).flatMap(toImages);
-  const url = block.type === "image" ? imageUrl(block) : undefined;
-  return url ? [{ type: "image_url", image_url: { url } }] : [];
+function toPart({ block, url }: { block: Media; url: string }): OpenAI.ChatCompletionContentPart {
+  if (block.type === "image") return { type: "image_url", image_url: { url } };
+  return { type: "file", file: { filename: pdfName(block), file_data: url } };
 }
 
-function imageUrl({ source }: Anthropic.ImageBlockParam): string | undefined {
-  if (source.type === "base64") return `data:${source.media_type};base64,${source.data}`;
-  return "url" in source ? source.url : undefined;
+// ---------------------------------------------------------------- The response
+
+async function tryOnce(request: MessagesRequest, model: string, quirks: Quirks): Promise<Reply | FailedTry> {
+  const json = JSON.stringify({ ...toChat(request, quirks), ...streamFields(quirks) });
+  const result = await post({
+    url: BASE_URL + PATH,
+    headers: HEADERS,
+    json,
+    model,
+    setting: "OPENAI_BASE_URL",
+    addEvent,
+  });
+  if ("error" in result) return result;
+  const [completion] = [result.body].flat();
+  const choice = completion?.choices?.[0];
+  if (!choice?.message)
+    return { error: "timeout", message: "The answer was no chat completion: check OPENAI_BASE_URL." };
+  if (FAILED.test(choice.finish_reason ?? "")) {
+    return { error: "timeout", message: `The answer broke off (${choice.finish_reason}).` };
+  }
+  const usage = completion?.usage;
+  const counts = {
+    input: usage?.prompt_tokens,
+    output: usage?.completion_tokens,
+    details: usage?.prompt_tokens_details,
+  };
+  return { ...fromChoice(choice), model: completion?.model || model, usage: usageOf(counts, json, choice.message) };
+}
+
+/** A completion's choice as a Messages response. */
+export function fromChoice({ message = {}, finish_reason = "" }: Choice): Reply {
+  const cutShort = message.refusal ? "refusal" : STOP_REASONS[finish_reason];
+  const reasoning = { reasoning_content: message.reasoning_content, reasoning_details: message.reasoning_details };
+  const toUse = ({ id, function: called, extra_content }: ToolCall): Block =>
+    toToolUse({ id, ...called }, { reasoning, extra_content });
+  return toReply(textOf(message.content), cutShort, () => message.tool_calls?.map(toUse) ?? []);
+}
+
+// ---------------------------------------------------------------- The stream
+
+/** Some servers leave out the finish reason, and some the closing [DONE], so either one makes an answer whole. */
+function addEvent(stream: Stream<Completion>, chunk: Chunk): void {
+  stream.body ??= {};
+  const completion = stream.body;
+  completion.model ||= chunk.model;
+  completion.usage = chunk.usage ?? completion.usage;
+  const piece = chunk.choices?.[0];
+  if (chunk.type === DONE || piece?.finish_reason) stream.whole = true;
+  if (!piece) return;
+  const { message = {}, finish_reason } = completion.choices?.[0] ?? {};
+  addDelta(message, piece.delta ?? piece.message ?? {});
+  completion.choices = [{ message, finish_reason: piece.finish_reason || finish_reason }];
+}
+
+function addDelta(message: Message, delta: Message): void {
+  // A delta may end in half of a character, which textOf would replace.
+  const text = typeof delta.content === "string" ? delta.content : textOf(delta.content);
+  message.content = `${message.content ?? ""}${text}`;
+  showText(text);
+  for (const key of ["refusal", "reasoning_content"] as const) {
+    if (typeof delta[key] === "string") message[key] = (message[key] ?? "") + delta[key];
+  }
+  for (const detail of delta.reasoning_details ?? []) {
+    message.reasoning_details ??= [];
+    addReasoningDetail(message.reasoning_details, detail);
+  }
+  for (const piece of delta.tool_calls ?? []) {
+    message.tool_calls ??= [];
+    addToolCall(message.tool_calls, piece);
+  }
+}
+
+/** OpenRouter streams one block of reasoning as many details, with the signature of the whole in the last. */
+function addReasoningDetail(details: ReasoningDetail[], piece: ReasoningDetail): void {
+  const last = details.at(-1);
+  const continues = last && last.type === piece.type && last.index === piece.index;
+  if (!continues || piece.type === "reasoning.encrypted") {
+    details.push(piece);
+    return;
+  }
+  const key = piece.type === "reasoning.summary" ? "summary" : "text";
+  const filled = Object.entries(piece).filter(([, value]) => value);
+  Object.assign(last, Object.fromEntries(filled), { [key]: (last[key] ?? "") + (piece[key] ?? "") });
+}
+
+function addToolCall(toolCalls: ToolCall[], piece: ToolCall): void {
+  const call = toolCalls.findLast(({ index }) => index === piece.index || piece.index === undefined);
+  if (!call || beginsAnother(call, piece)) {
+    toolCalls.push(piece);
+    return;
+  }
+  const before = call.function?.arguments ?? "";
+  const more = piece.function?.arguments ?? "";
+  const joined = typeof before === "string" && typeof more === "string" ? before + more : more || before;
+  call.id ||= piece.id;
+  call.extra_content ??= piece.extra_content;
+  call.function = { name: call.function?.name || piece.function?.name, arguments: joined };
+}
+
+/** Pieces belong together by their index, but Gemini and Ollama may give several calls one index, or none. */
+function beginsAnother(call: ToolCall, piece: ToolCall): boolean {
+  if (!call.function?.name || !piece.function?.name) return false;
+  if (piece.id) return piece.id !== call.id;
+  return Boolean(piece.function.arguments && call.function.arguments && parseArguments(call.function.arguments));
+}
+
+// ================================================================ BEGIN shared "openai": the same in every bridge
+// What OpenAI's two APIs have in common. It uses KEY, PATH, `Echo` and `tryOnce` from the top of the file.
+
+const MODEL = process.env.PLANCKCLAW_MODEL;
+const TRAILING_SLASHES = /\/+$/;
+const BASE_URL = (process.env.OPENAI_BASE_URL || "https://api.openai.com/v1").replace(TRAILING_SLASHES, "");
+const HEADERS: Record<string, string> = KEY ? { authorization: `Bearer ${KEY}` } : {};
+const BYTES_PER_TOKEN = 4;
+/** Mistral takes no call id of another length. */
+const CALL_ID_CHARS = 9;
+const QUOTED_ARGUMENTS_CHARS = 200;
+const PDF_NAME = /\.pdf$/i;
+const LEADING_THINKING = /^\s*<think>.*?<\/think>\s*/s;
+const BAD_KEY = /api key|api.key.invalid|invalid.api.key/i;
+const OUT_OF_CREDIT = /\b(quota|credits?)\b/i;
+const PROMPT_TOO_LONG = /context.(length|size|window)/i;
+const RESPONSES_ONLY = /v1\/responses|reasoning_effort/;
+const LACKS_FEATURE = /support/i;
+
+type Block = Anthropic.ContentBlockParam;
+type Media = Anthropic.ImageBlockParam | Anthropic.DocumentBlockParam;
+type Reply = {
+  type: "message";
+  role: "assistant";
+  content: Block[];
+  stop_reason: string;
+  model?: string;
+  usage?: object;
+};
+type Counts = { input?: number; output?: number; details?: { cached_tokens?: number; cache_write_tokens?: number } };
+
+/**
+ * This turn's tool calls, by id. Providers refuse a tool's result, or think worse, unless the call comes back with
+ * the reasoning that they sent with it. The Messages format has no room for that, so it waits here as `echo` until
+ * the next turn begins.
+ */
+const calls = new Map<string, { name: string; echo: Echo; error?: string }>();
+
+async function answer(request: MessagesRequest): Promise<Reply | Failure> {
+  const model = modelFor(request);
+  if (!model) return { error: "fatal", message: "PLANCKCLAW_MODEL is not set." };
+  if (!KEY && !process.env.OPENAI_BASE_URL) return { error: "fatal", message: "OPENAI_API_KEY is not set." };
+  const lastBlocks = blocksOf(request.messages.at(-1)?.content);
+  const continuesTurn = lastBlocks.some((block) => block.type === "tool_result");
+  if (!continuesTurn) calls.clear();
+  return withRetries(model, (quirks) => tryOnce(request, model, quirks));
+}
+
+function modelFor(request: MessagesRequest): string | undefined {
+  return insistedModel(request) ?? MODEL;
 }
 
 function blocksOf(content: unknown): Block[] {
@@ -144,54 +284,43 @@ function blocksOf(content: unknown): Block[] {
   return Array.isArray(content) ? content : [];
 }
 
+/** The text in some content. These APIs take only a PDF as a file, so a document of plain text counts as text. */
 function textOf(content: unknown): string {
-  const texts = blocksOf(content).filter((block) => block.type === "text");
-  return texts.map((block) => block.text.toWellFormed()).join("\n");
+  const texts = blocksOf(content).flatMap((block) => {
+    if (block.type === "document" && block.source.type === "text") return block.source.data;
+    return block.type === "text" ? block.text : [];
+  });
+  return texts.join("\n").toWellFormed();
 }
 
-// ---------------------------------------------------------------- The response
-
-async function tryOnce(request: MessagesRequest): Promise<Reply | FailedTry> {
-  const body = JSON.stringify(toChat(request));
-  const headers: Record<string, string> = KEY ? { authorization: `Bearer ${KEY}` } : {};
-  try {
-    const response = await postJson(`${BASE_URL}/chat/completions`, headers, body);
-    const completion = await readCompletion(response);
-    const choice = completion.choices?.[0];
-    // OpenRouter sends some errors with status 200, and some inside the choice.
-    const apiError = completion.error ?? choice?.error;
-    if (apiError || !response.ok) return toFailure(response, apiError, modelFor(request));
-    if (!choice?.message) {
-      return { error: "timeout", message: "The answer was no chat completion: check OPENAI_BASE_URL." };
-    }
-    return {
-      ...fromChoice(choice),
-      model: completion.model || modelFor(request),
-      usage: usageOf(completion.usage, body, choice),
-    };
-  } catch (error) {
-    const cause = maskKey((error as Error).message);
-    return { error: "timeout", message: `Cannot reach the model: check OPENAI_BASE_URL (${cause}).` };
-  }
+/** The images and PDFs in some content, each with its bytes as a URL. */
+function mediaIn(content: unknown): { block: Media; url: string }[] {
+  return blocksOf(content).flatMap((block) => {
+    if (block.type !== "image" && block.type !== "document") return [];
+    const { source } = block;
+    if (source.type === "base64") return { block, url: `data:${source.media_type};base64,${source.data}` };
+    return source.type === "url" ? { block, url: source.url } : [];
+  });
 }
 
-/** The response's body, which is empty if it was not JSON. Gemini wraps its errors in an array. */
-async function readCompletion(response: Response): Promise<Completion> {
-  const body = await response.json().catch(() => undefined);
-  const completion = Array.isArray(body) ? body[0] : body;
-  return completion ?? {};
+/** OpenAI tells a file's type by its name. */
+function pdfName({ title }: Anthropic.DocumentBlockParam): string {
+  const name = (title || "document").toWellFormed();
+  return PDF_NAME.test(name) ? name : `${name}.pdf`;
 }
 
-/** A completion's choice as a Messages response. The calls of an answer that was cut short are never run. */
-export function fromChoice({ message = {}, finish_reason = "" }: Choice): Reply {
-  const text = textOf(message.content).replace(LEADING_THINKING, "");
+function resultText(result: Anthropic.ToolResultBlockParam): string {
+  const text = calls.get(result.tool_use_id)?.error ?? (textOf(result.content) || "(no text)");
+  return result.is_error ? `Error: ${text}` : text;
+}
+
+/** A Messages response. The calls of an answer that was `cutShort` are never run. */
+function toReply(written: string, cutShort: string | undefined, toolUses: () => Block[]): Reply {
+  const text = written.replace(LEADING_THINKING, "");
   const content: Block[] = text.trim() ? [{ type: "text", text }] : [];
-  const cutShort = message.refusal ? "refusal" : STOP_REASONS[finish_reason];
-  if (cutShort) return { type: "message", role: "assistant", content, stop_reason: cutShort };
-  const { reasoning_content, reasoning_details } = message;
-  const toolCalls = message.tool_calls ?? [];
-  for (const call of toolCalls) content.push(toToolUse(call, { reasoning_content, reasoning_details }));
-  return { type: "message", role: "assistant", content, stop_reason: toolCalls.length ? "tool_use" : "end_turn" };
+  const uses = cutShort ? [] : toolUses();
+  const stop_reason = cutShort ?? (uses.length ? "tool_use" : "end_turn");
+  return { type: "message", role: "assistant", content: [...content, ...uses], stop_reason };
 }
 
 /**
@@ -200,90 +329,84 @@ export function fromChoice({ message = {}, finish_reason = "" }: Choice): Reply 
  * A call with broken arguments must not run, yet the model should hear why. So it goes to the core under a reserved
  * name, which is always refused, and the next request shows the real name and our own error in place of that refusal.
  */
-function toToolUse(call: ToolCall, reasoning: Reasoning): Anthropic.ToolUseBlockParam {
+function toToolUse(call: { id?: string; name?: string; arguments?: unknown }, echo: Echo): Anthropic.ToolUseBlockParam {
   const id = call.id && !calls.has(call.id) ? call.id : crypto.randomUUID().slice(-CALL_ID_CHARS);
-  const name = call.function?.name ?? "";
-  const record = { name, reasoning, extra_content: call.extra_content };
-  const input = parseArguments(call.function?.arguments);
+  const name = call.name ?? "";
+  const input = parseArguments(call.arguments);
   if (input) {
-    calls.set(id, record);
+    calls.set(id, { name, echo });
     return { type: "tool_use", id, name, input };
   }
-  const quoted = String(call.function?.arguments).slice(0, QUOTED_ARGUMENTS_CHARS).toWellFormed();
-  calls.set(id, { ...record, error: `The arguments are not a valid JSON object: ${quoted}` });
+  const quoted = String(call.arguments).slice(0, QUOTED_ARGUMENTS_CHARS).toWellFormed();
+  calls.set(id, { name, echo, error: `The arguments are not a valid JSON object: ${quoted}` });
   return { type: "tool_use", id, name: `__${name}`, input: {} };
 }
 
 /** Servers send arguments as JSON text, as an object, or not at all. Anything else gives undefined. */
 function parseArguments(given: unknown): object | undefined {
-  try {
-    const parsed = typeof given === "string" ? JSON.parse(given.trim() || "{}") : given;
-    const input = parsed ?? {};
-    return isObject(input) ? input : undefined;
-  } catch {
-    return undefined;
-  }
+  const input = typeof given === "string" ? parseJson(given.trim() || "{}") : (given ?? {});
+  if (input === null) return {};
+  return isObject(input) ? input : undefined;
 }
 
 /** Here the prompt's count includes what was cached. If a server counts nothing, a cap still needs an estimate. */
-function usageOf(usage: OpenAI.CompletionUsage | undefined, requestBody: string, choice: Choice): object {
-  const prompt = usage?.prompt_tokens ?? estimateTokens(requestBody);
-  const cached = usage?.prompt_tokens_details?.cached_tokens ?? 0;
-  const written = usage?.prompt_tokens_details?.cache_write_tokens ?? 0;
+function usageOf({ input, output, details }: Counts, requestJson: string, written: unknown): object {
+  const cached = details?.cached_tokens ?? 0;
+  const cacheWrites = details?.cache_write_tokens ?? 0;
   return {
-    input_tokens: prompt - cached - written,
+    input_tokens: (input ?? estimateTokens(requestJson)) - cached - cacheWrites,
     cache_read_input_tokens: cached,
-    cache_creation_input_tokens: written,
-    output_tokens: usage?.completion_tokens ?? estimateTokens(JSON.stringify(choice.message)),
+    cache_creation_input_tokens: cacheWrites,
+    output_tokens: output ?? estimateTokens(JSON.stringify(written)),
   };
 }
 
-function estimateTokens(text: string): number {
-  return Math.ceil(Buffer.byteLength(text) / BYTES_PER_TOKEN);
-}
+const BASE64_URL = /"data:[\w/.+-]+;base64,[^"]*"/g;
 
-/** Beside a busy server, two refusals are worth another try: the limit's old name, and a call the model garbled. */
-function toFailure(response: Response, apiError: ApiError | undefined, model?: string): FailedTry {
-  const fields = typeof apiError === "string" ? { message: apiError } : apiError;
-  const { message = response.statusText, code } = fields ?? {};
-  const status = response.ok ? Number(code) || Http.BadGateway : response.status;
-  const detail = errorDetail(message);
-  const wantsNewField =
-    status === Http.BadRequest && limitField === "max_tokens" && detail.includes("max_completion_tokens");
-  if (wantsNewField) limitField = "max_completion_tokens";
-  const busy = isTransient(status) && code !== "insufficient_quota";
-  const retryable = busy || wantsNewField || code === "tool_use_failed";
-  return httpFailure(status, response.headers, `${advice(status, detail, model)} (${status}: ${detail}).`, retryable);
+/** An image's bytes say nothing of its tokens, and one photo would use up a day's cap. */
+function estimateTokens(json: string): number {
+  return Math.ceil(Buffer.byteLength(json.replace(BASE64_URL, "")) / BYTES_PER_TOKEN);
 }
 
 /** What went wrong, and which setting would mend it. */
-function advice(status: number, detail: string, model?: string): string {
-  if (status === Http.Unauthorized || BAD_KEY.test(detail))
+function advice({ status, code, detail, model }: ApiError): string {
+  // Gemini speaks of a quota when it only wants a pause.
+  if (status === Http.TooManyRequests && code !== NO_QUOTA) return "The provider's rate limit was reached";
+  if (status === Http.Unauthorized || BAD_KEY.test(detail)) {
     return "The provider rejected the key: check OPENAI_API_KEY";
-  if (status === Http.PaymentRequired || OUT_OF_CREDIT.test(detail)) {
+  }
+  if (status === Http.PaymentRequired || code === NO_QUOTA || OUT_OF_CREDIT.test(detail)) {
     return "The provider's account is out of credit or at its limit";
   }
-  if (status === Http.NotFound) return `The provider has no model ${model}: check PLANCKCLAW_MODEL and OPENAI_BASE_URL`;
+  if (PATH !== "/responses" && RESPONSES_ONLY.test(detail)) {
+    return `${model} needs OpenAI's Responses API: set PLANCKCLAW_BRAIN=responses in config.env, and restart`;
+  }
+  if (status === Http.NotFound && !LACKS_FEATURE.test(detail)) {
+    return `The provider has no model ${model}: check PLANCKCLAW_MODEL and OPENAI_BASE_URL`;
+  }
   if (status === Http.ContentTooLarge || PROMPT_TOO_LONG.test(detail)) {
     return "The prompt is too long: lower HISTORY_WINDOW, or send !new";
   }
-  if (status === Http.TooManyRequests) return "The provider's rate limit was reached";
-  if (status >= Http.ServerError) return "The provider is overloaded or down";
+  if (status >= Http.ServerError && !LACKS_FEATURE.test(detail)) return "The provider is overloaded or down";
   return "The provider refused the request";
 }
 
+// ================================================================ END shared "openai"
+
 // ================================================================ BEGIN shared "provider": the same in every bridge
-// What a brain does alike for every provider. It uses KEY and TIMEOUT_MS from the top of the file.
+// What a brain does alike for every provider: tries and waits, streams, progress, stop, and the reading of errors.
+// It uses KEY, TIMEOUT_MS, QUIRKS and `advice` from the top of the file.
 
 const TRIES = 3;
 const FAILURES_IN_A_ROW_MAX = 3;
 const BACKOFF_MS = 500;
 const BACKOFF_JITTER = 0.25;
 const WAIT_MAX_MS = 60_000;
-const MINUTE_MS = 60_000;
 const DEFAULT_MAX_TOKENS = 4096;
-const DETAIL_MAX_CHARS = 300;
 const EXTENDED = process.env.PLANCKCLAW_EXTENSIONS === "1";
+/** Where the chat puts `stop` and `progress`. */
+const FIFO_DIR = EXTENDED ? process.env.PLANCKCLAW_FIFO_DIR : undefined;
+const Ms = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
 
 const Http = {
   BadRequest: 400,
@@ -298,9 +421,6 @@ const Http = {
   ServerError: 500,
   BadGateway: 502,
 };
-
-/** One failed try. "timeout" is worth another, after `waitMs` if the provider named a wait. */
-type FailedTry = Failure & { waitMs?: number };
 
 /** The model that a claw insists on, by writing "!" ahead of its name. It comes before PLANCKCLAW_MODEL. */
 function insistedModel({ model }: MessagesRequest): string | undefined {
@@ -317,41 +437,77 @@ function maskKey(text: string): string {
   return KEY ? text.replaceAll(KEY, "[secret]") : text;
 }
 
-/** Every request to the provider leaves through here, so this signal is all that can cut one short. */
-function postJson(url: string, headers: Record<string, string>, body: string): Promise<Response> {
-  return fetch(url, {
-    method: "POST",
-    headers: { ...headers, "content-type": "application/json" },
-    body,
-    signal: AbortSignal.timeout(TIMEOUT_MS),
-  });
+function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
 }
 
-/** The provider's own words about an error, made fit for the chat. */
-function errorDetail(message: unknown): string {
-  return maskKey(String(message)).slice(0, DETAIL_MAX_CHARS);
+// ---------------------------------------------------------------- Tries
+
+type Quirk = keyof typeof QUIRKS;
+type Quirks = ReadonlySet<Quirk>;
+
+/** One failed try. "timeout" is worth another. */
+type FailedTry = Failure & {
+  /** The wait that the provider asked for. */
+  waitMs?: number;
+  /** The provider's whole answer, if the same request would only be refused again. */
+  refusal?: string;
+  brokenStream?: boolean;
+};
+
+const quirksByModel = new Map<string, Quirks>();
+let failuresInARow = 0;
+
+/**
+ * Calls `tryOnce` until it gives a response, fails for good, or has had its tries. The core answers one message
+ * at a time, so sitting out a long retry-after would silence the whole chat. The owner is told of it instead.
+ *
+ * Servers differ in what they accept, and only a refusal tells. One that matches a pattern in QUIRKS is sent again
+ * at once, in the form that this server wants. A pattern can match by chance, so a quirk is remembered only when it
+ * has led to an answer.
+ */
+async function withRetries<T extends { content: unknown }>(
+  model: string,
+  tryOnce: (quirks: Quirks) => Promise<T | FailedTry>,
+): Promise<T | Failure> {
+  const quirks = new Set(quirksByModel.get(model));
+  let tries = 0;
+  let brokenStreams = 0;
+  while (!stopRequested()) {
+    // Some proxies break every stream, so the last try does without.
+    const result = await tryOnce(brokenStreams === TRIES - 1 ? new Set([...quirks, "noStream"]) : quirks);
+    if ("content" in result) {
+      quirksByModel.set(model, quirks);
+      failuresInARow = 0;
+      return result;
+    }
+    withdrawPreview();
+    if (result.stopped) break;
+    const quirk = newQuirk(result, quirks);
+    if (quirk) {
+      quirks.add(quirk);
+      continue;
+    }
+    tries++;
+    if (result.brokenStream) brokenStreams++;
+    if (result.error === "fatal" || tries === TRIES) return giveUp(result);
+    const waitMs = result.waitMs ?? backoffMs(tries);
+    if (waitMs > WAIT_MAX_MS) {
+      const minutes = Math.ceil(waitMs / Ms.m);
+      return giveUp({ ...result, message: `${result.message} Try again in ${minutes} minutes.` });
+    }
+    await sleepUnlessStopped(waitMs);
+  }
+  return STOPPED;
 }
 
-function isTransient(status: number): boolean {
-  return status >= Http.ServerError || [Http.RequestTimeout, Http.Conflict, Http.TooManyRequests].includes(status);
-}
-
-/** The wait that a response asks for: in milliseconds, in seconds, or as a date. */
-function retryAfterMs(headers: Headers): number | undefined {
-  const retryAfter = headers.get("retry-after") ?? "";
-  const fromMilliseconds = Number.parseFloat(headers.get("retry-after-ms") ?? "");
-  const fromSeconds = retryAfter ? Number(retryAfter) * 1000 : Number.NaN;
-  const fromDate = Date.parse(retryAfter) - Date.now();
-  return [fromMilliseconds, fromSeconds, fromDate].find((ms) => ms >= 0);
-}
-
-function httpFailure(status: number, headers: Headers, message: string, retryable: boolean): FailedTry {
-  return {
-    error: retryable ? "timeout" : "fatal",
-    message,
-    status: EXTENDED ? status : undefined,
-    waitMs: retryAfterMs(headers),
-  };
+function newQuirk({ refusal = "" }: FailedTry, known: Quirks): Quirk | undefined {
+  const all = Object.keys(QUIRKS) as Quirk[];
+  return all.find((quirk) => !known.has(quirk) && QUIRKS[quirk].test(refusal));
 }
 
 function backoffMs(tries: number): number {
@@ -359,35 +515,303 @@ function backoffMs(tries: number): number {
   return BACKOFF_MS * 2 ** (tries - 1) * jitter;
 }
 
-let failuresInARow = 0;
-
 /** A provider that fails request after request is not having a bad moment, so that becomes "fatal". */
 function giveUp({ error, message, status }: Failure): Failure {
   failuresInARow++;
   return { error: failuresInARow < FAILURES_IN_A_ROW_MAX ? error : "fatal", message, status };
 }
 
-/**
- * Calls `tryOnce` until it gives a response, fails for good, or has had its tries. The core answers one message
- * at a time, so sitting out a long retry-after would silence the whole chat. The owner is told of it instead.
- */
-async function withRetries<T extends { content: unknown }>(
-  tryOnce: () => Promise<T | FailedTry>,
-): Promise<T | Failure> {
-  for (let tries = 1; ; tries++) {
-    const result = await tryOnce();
-    if ("content" in result) {
-      failuresInARow = 0;
-      return result;
-    }
-    if (result.error === "fatal" || tries === TRIES) return giveUp(result);
-    const waitMs = result.waitMs ?? backoffMs(tries);
-    if (waitMs > WAIT_MAX_MS) {
-      const minutes = Math.ceil(waitMs / MINUTE_MS);
-      return giveUp({ ...result, message: `${result.message} Try again in ${minutes} minutes.` });
-    }
-    await Bun.sleep(waitMs);
+// ---------------------------------------------------------------- Stop
+
+const POLL_MS = 100;
+/** An older stop file was left behind by a chat that died. */
+const STOP_MAX_AGE_MS = 10_000;
+const STOPPED: Failure = { error: "fatal", message: "Stopped.", stopped: true };
+
+/** The core is busy waiting for us and cannot pass on the owner's "stop", so the chat leaves a file. */
+function stopRequested(): boolean {
+  const file = FIFO_DIR && fs.statSync(`${FIFO_DIR}/stop`, { throwIfNoEntry: false });
+  return file ? Date.now() - file.mtimeMs < STOP_MAX_AGE_MS : false;
+}
+
+async function sleepUnlessStopped(ms: number): Promise<void> {
+  const until = performance.now() + ms;
+  while (performance.now() < until && !stopRequested()) {
+    await Bun.sleep(Math.min(POLL_MS, until - performance.now()));
   }
+}
+
+// ---------------------------------------------------------------- Progress
+
+const THOUGHT_TAG = "think|thinking|thought|reasoning";
+/** Reasoning that a model writes ahead of its answer. Some servers leave out the opening tag. */
+const FINISHED_THOUGHT = new RegExp(`^(\\s*<(${THOUGHT_TAG})>.*|[^\`]*)</(${THOUGHT_TAG})>\\s*`, "is");
+const POSSIBLE_THOUGHT = new RegExp(`^\\s*($|<[a-z]*$|<(${THOUGHT_TAG})>)`, "i");
+/** Even if every character needs an escape, a line stays under the 4 KiB that a FIFO takes in one piece. */
+const PROGRESS_PIECES = /.{1,600}/gsu;
+
+/** The text of the try under way, and whether the chat has been sent any of it. */
+let preview = { text: "", shown: false };
+
+/** Lets the chat show words as they come. They are held back for as long as they may be reasoning. */
+function showText(delta: string): void {
+  preview.text += delta;
+  if (delta.includes(">") && FINISHED_THOUGHT.test(preview.text)) {
+    const rest = preview.text.replace(FINISHED_THOUGHT, "");
+    withdrawPreview();
+    preview.text = rest;
+  }
+  if (!preview.shown && POSSIBLE_THOUGHT.test(preview.text)) return;
+  const unsent = preview.shown ? delta : preview.text.trimStart();
+  preview.shown = true;
+  for (const text of unsent.match(PROGRESS_PIECES) ?? []) writeProgress({ text });
+}
+
+function withdrawPreview(): void {
+  if (preview.shown) writeProgress({ restart: true });
+  preview = { text: "", shown: false };
+}
+
+/** A preview must never hold up an answer: with no reader, or a slow one, the line is dropped. */
+function writeProgress(line: object): void {
+  const path = `${FIFO_DIR}/progress`;
+  if (!FIFO_DIR || !fs.existsSync(path)) return;
+  let fd: number | undefined;
+  try {
+    fd = fs.openSync(path, fs.constants.O_WRONLY | fs.constants.O_NONBLOCK);
+    fs.writeSync(fd, `${JSON.stringify(line)}\n`);
+  } catch {
+    // Dropped.
+  } finally {
+    if (fd !== undefined) fs.closeSync(fd);
+  }
+}
+
+// ---------------------------------------------------------------- One request
+
+/** Until its first byte a server may be reading a long prompt, or writing a whole answer that it will not stream. */
+const FIRST_BYTE_MS = 2 * TIMEOUT_MS;
+/** How long a stream may stay open once its answer is whole. Reading it to the end keeps the connection for reuse. */
+const LINGER_MS = 2000;
+const DATA_FIELD = "data:";
+/** How an OpenAI stream ends. It is passed on as an event of this type. */
+const DONE = "[DONE]";
+
+/** What a stream's events have added up to: the body that the provider would have sent in one piece. */
+type Stream<Body> = { body?: Body; whole: boolean };
+type Post<Body, Event> = {
+  url: string;
+  headers: Record<string, string>;
+  json: string;
+  model: string;
+  /** The setting that holds the address. */
+  setting: string;
+  addEvent(stream: Stream<Body>, event: Event): void;
+};
+
+/**
+ * Sends one request, and gives the same body whether the server streams it or not. There is no limit on the whole
+ * time, which would cut off a long answer from a slow model: only silence, or the owner, ends the wait.
+ */
+async function post<Body, Event>(request: Post<Body, Event>): Promise<{ body?: Body } | FailedTry> {
+  const stream: Stream<Body> = { whole: false };
+  const parser = bodyParser((event) => addUnlessError(stream, event, request.addEvent));
+  const watchdog = startWatchdog();
+  preview = { text: "", shown: false };
+  let response: Response | undefined;
+  try {
+    response = await fetch(request.url, {
+      method: "POST",
+      headers: { ...request.headers, "content-type": "application/json" },
+      body: request.json,
+      signal: watchdog.signal,
+      timeout: false,
+    });
+    for await (const chunk of response.body ?? []) {
+      parser.write(chunk);
+      watchdog.allow(stream.whole ? LINGER_MS : TIMEOUT_MS);
+    }
+    parser.end();
+    if (parser.isStream && !stream.whole) throw new Error("the stream ended too early");
+  } catch (error) {
+    if (watchdog.signal.reason === STOPPED) return STOPPED;
+    const cause = errorDetail((watchdog.signal.reason ?? error).message);
+    if (!response) return { error: "timeout", message: `Cannot reach the model: check ${request.setting} (${cause}).` };
+    if (!stream.whole) return { error: "timeout", message: `The answer broke off (${cause}).`, brokenStream: true };
+  } finally {
+    watchdog.end();
+  }
+  const body = parser.isStream ? stream.body : parseJson(parser.text);
+  if (response.ok && !errorIn(body)) return { body: body as Body | undefined };
+  return toFailure(response, body ?? parser.text, request.model);
+}
+
+/** An error takes the place of all that a stream has brought, and nothing after it counts. */
+function addUnlessError<Body, Event>(stream: Stream<Body>, event: unknown, add: Post<Body, Event>["addEvent"]): void {
+  if (errorIn(stream.body)) return;
+  if (errorIn(event)) Object.assign(stream, { body: event, whole: true });
+  else if (isObject(event)) add(stream, event as Event);
+}
+
+/** Aborts its signal when the owner says stop, or when the time last allowed has passed. */
+function startWatchdog(): { signal: AbortSignal; allow(ms: number): void; end(): void } {
+  const controller = new AbortController();
+  let heardAt = performance.now();
+  let allowedMs = FIRST_BYTE_MS;
+  const timer = setInterval(() => {
+    if (stopRequested()) controller.abort(STOPPED);
+    else if (performance.now() - heardAt > allowedMs) controller.abort(new Error(`silent for ${allowedMs / Ms.s} s`));
+  }, POLL_MS);
+  return {
+    signal: controller.signal,
+    allow(ms) {
+      heardAt = performance.now();
+      allowedMs = ms;
+    },
+    end() {
+      clearInterval(timer);
+      controller.abort(); // If we gave up on a stream, the provider must stop writing it.
+    },
+  };
+}
+
+type BodyParser = { isStream: boolean; text: string; write(chunk: Uint8Array): void; end(): void };
+
+/**
+ * Hands each server-sent event to `onEvent`, and keeps any other body in `text`. Servers label both wrongly, so the
+ * content type is not consulted: no line of JSON can start with "data:".
+ */
+function bodyParser(onEvent: (event: unknown) => void): BodyParser {
+  const decoder = new TextDecoder();
+  let unfinishedLine = "";
+  let data = "";
+  const takeLine = (line: string): void => {
+    if (line.startsWith(DATA_FIELD)) {
+      parser.isStream = true;
+      data += line.slice(DATA_FIELD.length).trim();
+      const event = data === DONE ? { type: DONE } : parseJson(data);
+      if (event === undefined) return; // An event may take several lines.
+      data = "";
+      onEvent(event);
+    } else if (!parser.isStream) {
+      parser.text += `${line}\n`;
+    } else if (line.startsWith("{")) {
+      onEvent(parseJson(line)); // Some servers break off with a bare error.
+    } else if (data && !line.trim()) {
+      throw new Error("an event was not JSON");
+    }
+  };
+  const parser: BodyParser = {
+    isStream: false,
+    text: "",
+    write(chunk) {
+      const lines = decoder.decode(chunk, { stream: true }).split("\n");
+      lines[0] = unfinishedLine + lines[0];
+      unfinishedLine = lines.pop() ?? "";
+      for (const line of lines) takeLine(line);
+    },
+    end: () => takeLine(unfinishedLine),
+  };
+  return parser;
+}
+
+// ---------------------------------------------------------------- Errors
+
+const DETAIL_MAX_CHARS = 500;
+const SPACE_OR_CONTROL = /[\s\p{Cc}]+/gu;
+const HTML = /^\s*</;
+/** Local servers answer 500 to what they do not support. */
+const UNSUPPORTED = /support|implement|cannot use|must /i;
+const NO_QUOTA = "insufficient_quota";
+/** The model wrote a call that Groq could not parse. It may do better next time. */
+const GARBLED_CALL = "tool_use_failed";
+/** An error that follows a 200 has no status but its code or type. */
+const STATUS_BY_CODE: [RegExp, number][] = [
+  [/rate_limit|quota/, Http.TooManyRequests],
+  [/authentication|api_key/, Http.Unauthorized],
+  [/invalid|image|context|policy/, Http.BadRequest],
+];
+const RETRY_DELAY = /retryDelay\W+([\d.]+)s/;
+const RETRY_IN = /(?:retry|try again) in ((?:[\d.]+(?:ms|[hms]))+)\b/;
+const DURATION_PARTS = /([\d.]+)(ms|[hms])/g;
+
+/** What `advice` is given. `detail` is the provider's own words. */
+type ApiError = { status: number; code: string; detail: string; model: string };
+
+/** The error in a body or an event, if it holds one. Gemini wraps it in an array, and OpenRouter in a choice. */
+function errorIn(body: unknown): unknown {
+  if (Array.isArray(body)) return errorIn(body[0]);
+  if (!isObject(body)) return undefined;
+  if (body.error) return body.error;
+  return body.type === "error" || body.object === "error" ? body : errorIn(body.choices);
+}
+
+/** An error's own words, wherever this provider keeps them. A gateway passes on its provider's error as JSON text. */
+function causeOf(error: unknown): string {
+  if (typeof error === "string") {
+    const inner = parseJson(error);
+    if (inner && typeof inner === "object") return causeOf(inner) || error;
+    return HTML.test(error) ? "" : error.trim();
+  }
+  if (Array.isArray(error)) return error.map(causeOf).filter(Boolean).join("; ");
+  if (!isObject(error)) return "";
+  const raw = isObject(error.metadata) ? error.metadata.raw : undefined;
+  const parts = [error.error, error.message, error.detail, error.msg, raw];
+  const words = parts.map(causeOf).filter(Boolean).join(": ");
+  const field = Array.isArray(error.loc) ? error.loc.join(".") : error.param;
+  return words && typeof field === "string" && !words.includes(field) ? `${field}: ${words}` : words;
+}
+
+/** Makes an error's words fit for the chat. */
+function errorDetail(cause: string): string {
+  return maskKey(cause).replace(SPACE_OR_CONTROL, " ").slice(0, DETAIL_MAX_CHARS).toWellFormed();
+}
+
+function toFailure(response: Response, body: unknown, model: string): FailedTry {
+  const error = errorIn(body);
+  const code = isObject(error) ? String(error.code ?? error.type ?? "") : "";
+  const status = response.ok ? statusOf(code) : response.status;
+  const detail = errorDetail(causeOf(body) || causeOf(error) || code || response.statusText);
+  const whole = JSON.stringify(error ?? body);
+  return {
+    error: isRetryable(status, code, response.headers) ? "timeout" : "fatal",
+    message: `${advice({ status, code, detail, model })} (${status}: ${detail}).`,
+    status: EXTENDED ? status : undefined,
+    waitMs: retryAfterMs(response.headers) ?? waitInBodyMs(whole),
+    refusal: !isTransient(status) || UNSUPPORTED.test(detail) ? whole : undefined,
+  };
+}
+
+function statusOf(code: string): number {
+  if (Number(code) >= Http.BadRequest) return Number(code);
+  return STATUS_BY_CODE.find(([pattern]) => pattern.test(code))?.[1] ?? Http.BadGateway;
+}
+
+function isTransient(status: number): boolean {
+  return status >= Http.ServerError || [Http.RequestTimeout, Http.Conflict, Http.TooManyRequests].includes(status);
+}
+
+function isRetryable(status: number, code: string, headers: Headers): boolean {
+  const shouldRetry = headers.get("x-should-retry");
+  if (shouldRetry) return shouldRetry === "true";
+  return code === GARBLED_CALL || (isTransient(status) && code !== NO_QUOTA);
+}
+
+/** The wait that a response asks for: in milliseconds, in seconds, or as a date. */
+function retryAfterMs(headers: Headers): number | undefined {
+  const retryAfter = headers.get("retry-after") ?? "";
+  const fromMilliseconds = Number.parseFloat(headers.get("retry-after-ms") ?? "");
+  const fromSeconds = retryAfter ? Number(retryAfter) * Ms.s : Number.NaN;
+  const fromDate = Date.parse(retryAfter) - Date.now();
+  return [fromMilliseconds, fromSeconds, fromDate].find((ms) => ms >= 0);
+}
+
+/** The wait that an error asks for: as Gemini's `retryDelay`, which is rounded down, or as "try again in 1m2.5s". */
+function waitInBodyMs(error: string): number | undefined {
+  const seconds = RETRY_DELAY.exec(error)?.[1];
+  if (seconds) return (Math.floor(Number(seconds)) + 1) * Ms.s;
+  const parts = [...(RETRY_IN.exec(error)?.[1] ?? "").matchAll(DURATION_PARTS)];
+  return parts.reduce((ms, [, count, unit]) => ms + Number(count) * Ms[unit as keyof typeof Ms], 0) || undefined;
 }
 
 // ================================================================ END shared "provider"
@@ -402,7 +826,7 @@ const STDIN = 0;
 const STDOUT = 1;
 
 type MessagesRequest = Anthropic.MessageCreateParamsNonStreaming;
-type Failure = { error: "timeout" | "fatal"; message: string; status?: number };
+type Failure = { error: "timeout" | "fatal"; message: string; status?: number; stopped?: boolean };
 type Answerer = (request: MessagesRequest) => object | Promise<object>;
 
 /** A request on one line is whole at once. One that is spread over several lines ends at a blank line. */

@@ -4,6 +4,7 @@
 //   bun brain.ts [REQUESTS RESPONSES]     without paths: stdin and stdout
 //
 // Settings: ANTHROPIC_API_KEY, ANTHROPIC_BASE_URL, PLANCKCLAW_MODEL, PLANCKCLAW_MAX_TOKENS.
+// The provider is asked to stream, but a response frame is always a whole answer.
 // What may pass is tried three times, then answered with {"error":"timeout"}. What will not pass, and the
 // third failed request in a row, is {"error":"fatal"}. Both carry a `message` for the owner.
 
@@ -14,6 +15,7 @@ const KEY = process.env.ANTHROPIC_API_KEY?.trim();
 const TRAILING_SLASHES = /\/+$/;
 const BASE_URL = (process.env.ANTHROPIC_BASE_URL || "https://api.anthropic.com").replace(TRAILING_SLASHES, "");
 const API_VERSION = "2026-10-21";
+/** The longest silence within an answer. */
 const TIMEOUT_MS = 180_000;
 const PAUSES_MAX = 5;
 /** No model caches a prompt of under 512 tokens. */
@@ -21,8 +23,14 @@ const CACHE_MIN_BYTES = 2048;
 const CACHE = { type: "ephemeral" } as const;
 /** An escaped backslash is matched too, so that the text `\\ud83d` is not taken for an escape. */
 const BACKSLASH_OR_SURROGATE = /\\\\|\\ud[89a-f]\w\w/g;
-const OUT_OF_CREDIT = /credit|spend|usage limit/i;
+const OUT_OF_CREDIT = /\b(credits?|spend(ing)?|usage limits?)\b/i;
 const PROMPT_TOO_LONG = /too long/i;
+
+/** What some gateways refuse, and how they say so. */
+const QUIRKS = {
+  noStream: /\bstream(s|ing)?\b/i,
+  noAutomaticCache: /cache_control/,
+};
 
 type Content = Anthropic.MessageParam["content"];
 
@@ -33,7 +41,7 @@ async function answer(coreRequest: MessagesRequest): Promise<Anthropic.Message |
   const content: Anthropic.ContentBlock[] = [];
   const totals: Record<string, number> = {};
   for (let pauses = 0; ; pauses++) {
-    const result = await withRetries(() => tryOnce(request));
+    const result = await withRetries(request.model, (quirks) => tryOnce(request, quirks));
     if (!("content" in result)) return result;
     content.push(...result.content);
     addUsage(totals, result.usage);
@@ -113,33 +121,79 @@ export function serialize(value: unknown): string {
 
 // ---------------------------------------------------------------- The response
 
-async function tryOnce(request: MessagesRequest): Promise<Anthropic.Message | FailedTry> {
-  const headers = { authorization: `Bearer ${KEY}`, "anthropic-version": API_VERSION };
-  try {
-    const response = await postJson(`${BASE_URL}/v1/messages`, headers, serialize(request));
-    return response.ok ? await readMessage(response) : await readError(response, request.model);
-  } catch (error) {
-    return { error: "timeout", message: `Cannot reach Anthropic (${maskKey((error as Error).message)}).` };
-  }
-}
+/** A tool's input arrives as pieces of JSON text, which wait here until the message is whole. */
+const inputJson = new WeakMap<object, string>();
 
-async function readMessage(response: Response): Promise<Anthropic.Message | FailedTry> {
-  const body = (await response.json().catch(() => undefined)) as Anthropic.Message | undefined;
-  if (Array.isArray(body?.content)) return body;
+async function tryOnce(request: MessagesRequest, quirks: Quirks): Promise<Anthropic.Message | FailedTry> {
+  const result = await post({
+    url: `${BASE_URL}/v1/messages`,
+    headers: { authorization: `Bearer ${KEY}`, "anthropic-version": API_VERSION },
+    json: serialize({
+      ...request,
+      cache_control: quirks.has("noAutomaticCache") ? undefined : request.cache_control,
+      stream: quirks.has("noStream") ? undefined : true,
+    }),
+    model: request.model,
+    setting: "ANTHROPIC_BASE_URL",
+    addEvent,
+  });
+  if ("error" in result) return result;
+  if (Array.isArray(result.body?.content)) return result.body;
   return { error: "timeout", message: "The answer was no Messages response: check ANTHROPIC_BASE_URL." };
 }
 
-async function readError(response: Response, model: string): Promise<FailedTry> {
-  const { status, statusText, headers } = response;
-  const body = (await response.json().catch(() => undefined)) as Partial<Anthropic.ErrorResponse> | undefined;
-  const detail = errorDetail(body?.error?.message ?? statusText);
-  const shouldRetry = headers.get("x-should-retry");
-  const retryable = shouldRetry ? shouldRetry === "true" : isTransient(status);
-  return httpFailure(status, headers, `${advice(status, detail, model)} (${status}: ${detail}).`, retryable);
+function addEvent(stream: Stream<Anthropic.Message>, event: Anthropic.RawMessageStreamEvent): void {
+  if (event.type === "message_start") stream.body = { ...event.message, content: [] };
+  const message = stream.body;
+  if (!message) return;
+  switch (event.type) {
+    case "content_block_start":
+      message.content[event.index] = event.content_block;
+      break;
+    case "content_block_delta":
+      addDelta(message.content[event.index], event.delta);
+      break;
+    case "message_delta": {
+      // These counts are totals so far, not additions. One that does not apply is null.
+      const counts = Object.entries(event.usage ?? {}).filter(([, count]) => count !== null);
+      Object.assign(message, event.delta, { usage: { ...message.usage, ...Object.fromEntries(counts) } });
+      break;
+    }
+    case "message_stop":
+      parseInputs(message);
+      stream.whole = true;
+  }
+}
+
+function addDelta(block: Anthropic.ContentBlock | undefined, delta: Anthropic.RawContentBlockDelta): void {
+  if (!block) throw new Error("a piece came ahead of its block");
+  if (delta.type === "input_json_delta") {
+    inputJson.set(block, (inputJson.get(block) ?? "") + delta.partial_json);
+  } else if (block.type === "text" && delta.type === "text_delta") {
+    block.text = (block.text ?? "") + delta.text;
+    showText(delta.text);
+  } else if (block.type === "text" && delta.type === "citations_delta") {
+    block.citations = [...(block.citations ?? []), delta.citation];
+  } else if (block.type === "thinking" && delta.type === "thinking_delta") {
+    block.thinking = (block.thinking ?? "") + delta.thinking;
+  } else if (block.type === "thinking" && delta.type === "signature_delta") {
+    block.signature = delta.signature;
+  }
+}
+
+/** An input may be cut off by `max_tokens`, and is then never run. In a call that would run, it is a broken stream. */
+function parseInputs({ content, stop_reason }: Anthropic.Message): void {
+  for (const block of content) {
+    const json = inputJson.get(block)?.trim();
+    if (!json) continue;
+    const input = parseJson(json);
+    if (isObject(input)) Object.assign(block, { input });
+    else if (stop_reason === "tool_use") throw new Error("a tool's input was not a JSON object");
+  }
 }
 
 /** What went wrong, and which setting would mend it. */
-function advice(status: number, detail: string, model: string): string {
+function advice({ status, detail, model }: ApiError): string {
   if (status === Http.Unauthorized) return "Anthropic rejected the key: check ANTHROPIC_API_KEY";
   if (status === Http.PaymentRequired || OUT_OF_CREDIT.test(detail)) {
     return "The Anthropic account is out of credit or at its limit";
@@ -155,17 +209,19 @@ function advice(status: number, detail: string, model: string): string {
 }
 
 // ================================================================ BEGIN shared "provider": the same in every bridge
-// What a brain does alike for every provider. It uses KEY and TIMEOUT_MS from the top of the file.
+// What a brain does alike for every provider: tries and waits, streams, progress, stop, and the reading of errors.
+// It uses KEY, TIMEOUT_MS, QUIRKS and `advice` from the top of the file.
 
 const TRIES = 3;
 const FAILURES_IN_A_ROW_MAX = 3;
 const BACKOFF_MS = 500;
 const BACKOFF_JITTER = 0.25;
 const WAIT_MAX_MS = 60_000;
-const MINUTE_MS = 60_000;
 const DEFAULT_MAX_TOKENS = 4096;
-const DETAIL_MAX_CHARS = 300;
 const EXTENDED = process.env.PLANCKCLAW_EXTENSIONS === "1";
+/** Where the chat puts `stop` and `progress`. */
+const FIFO_DIR = EXTENDED ? process.env.PLANCKCLAW_FIFO_DIR : undefined;
+const Ms = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
 
 const Http = {
   BadRequest: 400,
@@ -180,9 +236,6 @@ const Http = {
   ServerError: 500,
   BadGateway: 502,
 };
-
-/** One failed try. "timeout" is worth another, after `waitMs` if the provider named a wait. */
-type FailedTry = Failure & { waitMs?: number };
 
 /** The model that a claw insists on, by writing "!" ahead of its name. It comes before PLANCKCLAW_MODEL. */
 function insistedModel({ model }: MessagesRequest): string | undefined {
@@ -199,41 +252,77 @@ function maskKey(text: string): string {
   return KEY ? text.replaceAll(KEY, "[secret]") : text;
 }
 
-/** Every request to the provider leaves through here, so this signal is all that can cut one short. */
-function postJson(url: string, headers: Record<string, string>, body: string): Promise<Response> {
-  return fetch(url, {
-    method: "POST",
-    headers: { ...headers, "content-type": "application/json" },
-    body,
-    signal: AbortSignal.timeout(TIMEOUT_MS),
-  });
+function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
 }
 
-/** The provider's own words about an error, made fit for the chat. */
-function errorDetail(message: unknown): string {
-  return maskKey(String(message)).slice(0, DETAIL_MAX_CHARS);
+// ---------------------------------------------------------------- Tries
+
+type Quirk = keyof typeof QUIRKS;
+type Quirks = ReadonlySet<Quirk>;
+
+/** One failed try. "timeout" is worth another. */
+type FailedTry = Failure & {
+  /** The wait that the provider asked for. */
+  waitMs?: number;
+  /** The provider's whole answer, if the same request would only be refused again. */
+  refusal?: string;
+  brokenStream?: boolean;
+};
+
+const quirksByModel = new Map<string, Quirks>();
+let failuresInARow = 0;
+
+/**
+ * Calls `tryOnce` until it gives a response, fails for good, or has had its tries. The core answers one message
+ * at a time, so sitting out a long retry-after would silence the whole chat. The owner is told of it instead.
+ *
+ * Servers differ in what they accept, and only a refusal tells. One that matches a pattern in QUIRKS is sent again
+ * at once, in the form that this server wants. A pattern can match by chance, so a quirk is remembered only when it
+ * has led to an answer.
+ */
+async function withRetries<T extends { content: unknown }>(
+  model: string,
+  tryOnce: (quirks: Quirks) => Promise<T | FailedTry>,
+): Promise<T | Failure> {
+  const quirks = new Set(quirksByModel.get(model));
+  let tries = 0;
+  let brokenStreams = 0;
+  while (!stopRequested()) {
+    // Some proxies break every stream, so the last try does without.
+    const result = await tryOnce(brokenStreams === TRIES - 1 ? new Set([...quirks, "noStream"]) : quirks);
+    if ("content" in result) {
+      quirksByModel.set(model, quirks);
+      failuresInARow = 0;
+      return result;
+    }
+    withdrawPreview();
+    if (result.stopped) break;
+    const quirk = newQuirk(result, quirks);
+    if (quirk) {
+      quirks.add(quirk);
+      continue;
+    }
+    tries++;
+    if (result.brokenStream) brokenStreams++;
+    if (result.error === "fatal" || tries === TRIES) return giveUp(result);
+    const waitMs = result.waitMs ?? backoffMs(tries);
+    if (waitMs > WAIT_MAX_MS) {
+      const minutes = Math.ceil(waitMs / Ms.m);
+      return giveUp({ ...result, message: `${result.message} Try again in ${minutes} minutes.` });
+    }
+    await sleepUnlessStopped(waitMs);
+  }
+  return STOPPED;
 }
 
-function isTransient(status: number): boolean {
-  return status >= Http.ServerError || [Http.RequestTimeout, Http.Conflict, Http.TooManyRequests].includes(status);
-}
-
-/** The wait that a response asks for: in milliseconds, in seconds, or as a date. */
-function retryAfterMs(headers: Headers): number | undefined {
-  const retryAfter = headers.get("retry-after") ?? "";
-  const fromMilliseconds = Number.parseFloat(headers.get("retry-after-ms") ?? "");
-  const fromSeconds = retryAfter ? Number(retryAfter) * 1000 : Number.NaN;
-  const fromDate = Date.parse(retryAfter) - Date.now();
-  return [fromMilliseconds, fromSeconds, fromDate].find((ms) => ms >= 0);
-}
-
-function httpFailure(status: number, headers: Headers, message: string, retryable: boolean): FailedTry {
-  return {
-    error: retryable ? "timeout" : "fatal",
-    message,
-    status: EXTENDED ? status : undefined,
-    waitMs: retryAfterMs(headers),
-  };
+function newQuirk({ refusal = "" }: FailedTry, known: Quirks): Quirk | undefined {
+  const all = Object.keys(QUIRKS) as Quirk[];
+  return all.find((quirk) => !known.has(quirk) && QUIRKS[quirk].test(refusal));
 }
 
 function backoffMs(tries: number): number {
@@ -241,35 +330,303 @@ function backoffMs(tries: number): number {
   return BACKOFF_MS * 2 ** (tries - 1) * jitter;
 }
 
-let failuresInARow = 0;
-
 /** A provider that fails request after request is not having a bad moment, so that becomes "fatal". */
 function giveUp({ error, message, status }: Failure): Failure {
   failuresInARow++;
   return { error: failuresInARow < FAILURES_IN_A_ROW_MAX ? error : "fatal", message, status };
 }
 
-/**
- * Calls `tryOnce` until it gives a response, fails for good, or has had its tries. The core answers one message
- * at a time, so sitting out a long retry-after would silence the whole chat. The owner is told of it instead.
- */
-async function withRetries<T extends { content: unknown }>(
-  tryOnce: () => Promise<T | FailedTry>,
-): Promise<T | Failure> {
-  for (let tries = 1; ; tries++) {
-    const result = await tryOnce();
-    if ("content" in result) {
-      failuresInARow = 0;
-      return result;
-    }
-    if (result.error === "fatal" || tries === TRIES) return giveUp(result);
-    const waitMs = result.waitMs ?? backoffMs(tries);
-    if (waitMs > WAIT_MAX_MS) {
-      const minutes = Math.ceil(waitMs / MINUTE_MS);
-      return giveUp({ ...result, message: `${result.message} Try again in ${minutes} minutes.` });
-    }
-    await Bun.sleep(waitMs);
+// ---------------------------------------------------------------- Stop
+
+const POLL_MS = 100;
+/** An older stop file was left behind by a chat that died. */
+const STOP_MAX_AGE_MS = 10_000;
+const STOPPED: Failure = { error: "fatal", message: "Stopped.", stopped: true };
+
+/** The core is busy waiting for us and cannot pass on the owner's "stop", so the chat leaves a file. */
+function stopRequested(): boolean {
+  const file = FIFO_DIR && fs.statSync(`${FIFO_DIR}/stop`, { throwIfNoEntry: false });
+  return file ? Date.now() - file.mtimeMs < STOP_MAX_AGE_MS : false;
+}
+
+async function sleepUnlessStopped(ms: number): Promise<void> {
+  const until = performance.now() + ms;
+  while (performance.now() < until && !stopRequested()) {
+    await Bun.sleep(Math.min(POLL_MS, until - performance.now()));
   }
+}
+
+// ---------------------------------------------------------------- Progress
+
+const THOUGHT_TAG = "think|thinking|thought|reasoning";
+/** Reasoning that a model writes ahead of its answer. Some servers leave out the opening tag. */
+const FINISHED_THOUGHT = new RegExp(`^(\\s*<(${THOUGHT_TAG})>.*|[^\`]*)</(${THOUGHT_TAG})>\\s*`, "is");
+const POSSIBLE_THOUGHT = new RegExp(`^\\s*($|<[a-z]*$|<(${THOUGHT_TAG})>)`, "i");
+/** Even if every character needs an escape, a line stays under the 4 KiB that a FIFO takes in one piece. */
+const PROGRESS_PIECES = /.{1,600}/gsu;
+
+/** The text of the try under way, and whether the chat has been sent any of it. */
+let preview = { text: "", shown: false };
+
+/** Lets the chat show words as they come. They are held back for as long as they may be reasoning. */
+function showText(delta: string): void {
+  preview.text += delta;
+  if (delta.includes(">") && FINISHED_THOUGHT.test(preview.text)) {
+    const rest = preview.text.replace(FINISHED_THOUGHT, "");
+    withdrawPreview();
+    preview.text = rest;
+  }
+  if (!preview.shown && POSSIBLE_THOUGHT.test(preview.text)) return;
+  const unsent = preview.shown ? delta : preview.text.trimStart();
+  preview.shown = true;
+  for (const text of unsent.match(PROGRESS_PIECES) ?? []) writeProgress({ text });
+}
+
+function withdrawPreview(): void {
+  if (preview.shown) writeProgress({ restart: true });
+  preview = { text: "", shown: false };
+}
+
+/** A preview must never hold up an answer: with no reader, or a slow one, the line is dropped. */
+function writeProgress(line: object): void {
+  const path = `${FIFO_DIR}/progress`;
+  if (!FIFO_DIR || !fs.existsSync(path)) return;
+  let fd: number | undefined;
+  try {
+    fd = fs.openSync(path, fs.constants.O_WRONLY | fs.constants.O_NONBLOCK);
+    fs.writeSync(fd, `${JSON.stringify(line)}\n`);
+  } catch {
+    // Dropped.
+  } finally {
+    if (fd !== undefined) fs.closeSync(fd);
+  }
+}
+
+// ---------------------------------------------------------------- One request
+
+/** Until its first byte a server may be reading a long prompt, or writing a whole answer that it will not stream. */
+const FIRST_BYTE_MS = 2 * TIMEOUT_MS;
+/** How long a stream may stay open once its answer is whole. Reading it to the end keeps the connection for reuse. */
+const LINGER_MS = 2000;
+const DATA_FIELD = "data:";
+/** How an OpenAI stream ends. It is passed on as an event of this type. */
+const DONE = "[DONE]";
+
+/** What a stream's events have added up to: the body that the provider would have sent in one piece. */
+type Stream<Body> = { body?: Body; whole: boolean };
+type Post<Body, Event> = {
+  url: string;
+  headers: Record<string, string>;
+  json: string;
+  model: string;
+  /** The setting that holds the address. */
+  setting: string;
+  addEvent(stream: Stream<Body>, event: Event): void;
+};
+
+/**
+ * Sends one request, and gives the same body whether the server streams it or not. There is no limit on the whole
+ * time, which would cut off a long answer from a slow model: only silence, or the owner, ends the wait.
+ */
+async function post<Body, Event>(request: Post<Body, Event>): Promise<{ body?: Body } | FailedTry> {
+  const stream: Stream<Body> = { whole: false };
+  const parser = bodyParser((event) => addUnlessError(stream, event, request.addEvent));
+  const watchdog = startWatchdog();
+  preview = { text: "", shown: false };
+  let response: Response | undefined;
+  try {
+    response = await fetch(request.url, {
+      method: "POST",
+      headers: { ...request.headers, "content-type": "application/json" },
+      body: request.json,
+      signal: watchdog.signal,
+      timeout: false,
+    });
+    for await (const chunk of response.body ?? []) {
+      parser.write(chunk);
+      watchdog.allow(stream.whole ? LINGER_MS : TIMEOUT_MS);
+    }
+    parser.end();
+    if (parser.isStream && !stream.whole) throw new Error("the stream ended too early");
+  } catch (error) {
+    if (watchdog.signal.reason === STOPPED) return STOPPED;
+    const cause = errorDetail((watchdog.signal.reason ?? error).message);
+    if (!response) return { error: "timeout", message: `Cannot reach the model: check ${request.setting} (${cause}).` };
+    if (!stream.whole) return { error: "timeout", message: `The answer broke off (${cause}).`, brokenStream: true };
+  } finally {
+    watchdog.end();
+  }
+  const body = parser.isStream ? stream.body : parseJson(parser.text);
+  if (response.ok && !errorIn(body)) return { body: body as Body | undefined };
+  return toFailure(response, body ?? parser.text, request.model);
+}
+
+/** An error takes the place of all that a stream has brought, and nothing after it counts. */
+function addUnlessError<Body, Event>(stream: Stream<Body>, event: unknown, add: Post<Body, Event>["addEvent"]): void {
+  if (errorIn(stream.body)) return;
+  if (errorIn(event)) Object.assign(stream, { body: event, whole: true });
+  else if (isObject(event)) add(stream, event as Event);
+}
+
+/** Aborts its signal when the owner says stop, or when the time last allowed has passed. */
+function startWatchdog(): { signal: AbortSignal; allow(ms: number): void; end(): void } {
+  const controller = new AbortController();
+  let heardAt = performance.now();
+  let allowedMs = FIRST_BYTE_MS;
+  const timer = setInterval(() => {
+    if (stopRequested()) controller.abort(STOPPED);
+    else if (performance.now() - heardAt > allowedMs) controller.abort(new Error(`silent for ${allowedMs / Ms.s} s`));
+  }, POLL_MS);
+  return {
+    signal: controller.signal,
+    allow(ms) {
+      heardAt = performance.now();
+      allowedMs = ms;
+    },
+    end() {
+      clearInterval(timer);
+      controller.abort(); // If we gave up on a stream, the provider must stop writing it.
+    },
+  };
+}
+
+type BodyParser = { isStream: boolean; text: string; write(chunk: Uint8Array): void; end(): void };
+
+/**
+ * Hands each server-sent event to `onEvent`, and keeps any other body in `text`. Servers label both wrongly, so the
+ * content type is not consulted: no line of JSON can start with "data:".
+ */
+function bodyParser(onEvent: (event: unknown) => void): BodyParser {
+  const decoder = new TextDecoder();
+  let unfinishedLine = "";
+  let data = "";
+  const takeLine = (line: string): void => {
+    if (line.startsWith(DATA_FIELD)) {
+      parser.isStream = true;
+      data += line.slice(DATA_FIELD.length).trim();
+      const event = data === DONE ? { type: DONE } : parseJson(data);
+      if (event === undefined) return; // An event may take several lines.
+      data = "";
+      onEvent(event);
+    } else if (!parser.isStream) {
+      parser.text += `${line}\n`;
+    } else if (line.startsWith("{")) {
+      onEvent(parseJson(line)); // Some servers break off with a bare error.
+    } else if (data && !line.trim()) {
+      throw new Error("an event was not JSON");
+    }
+  };
+  const parser: BodyParser = {
+    isStream: false,
+    text: "",
+    write(chunk) {
+      const lines = decoder.decode(chunk, { stream: true }).split("\n");
+      lines[0] = unfinishedLine + lines[0];
+      unfinishedLine = lines.pop() ?? "";
+      for (const line of lines) takeLine(line);
+    },
+    end: () => takeLine(unfinishedLine),
+  };
+  return parser;
+}
+
+// ---------------------------------------------------------------- Errors
+
+const DETAIL_MAX_CHARS = 500;
+const SPACE_OR_CONTROL = /[\s\p{Cc}]+/gu;
+const HTML = /^\s*</;
+/** Local servers answer 500 to what they do not support. */
+const UNSUPPORTED = /support|implement|cannot use|must /i;
+const NO_QUOTA = "insufficient_quota";
+/** The model wrote a call that Groq could not parse. It may do better next time. */
+const GARBLED_CALL = "tool_use_failed";
+/** An error that follows a 200 has no status but its code or type. */
+const STATUS_BY_CODE: [RegExp, number][] = [
+  [/rate_limit|quota/, Http.TooManyRequests],
+  [/authentication|api_key/, Http.Unauthorized],
+  [/invalid|image|context|policy/, Http.BadRequest],
+];
+const RETRY_DELAY = /retryDelay\W+([\d.]+)s/;
+const RETRY_IN = /(?:retry|try again) in ((?:[\d.]+(?:ms|[hms]))+)\b/;
+const DURATION_PARTS = /([\d.]+)(ms|[hms])/g;
+
+/** What `advice` is given. `detail` is the provider's own words. */
+type ApiError = { status: number; code: string; detail: string; model: string };
+
+/** The error in a body or an event, if it holds one. Gemini wraps it in an array, and OpenRouter in a choice. */
+function errorIn(body: unknown): unknown {
+  if (Array.isArray(body)) return errorIn(body[0]);
+  if (!isObject(body)) return undefined;
+  if (body.error) return body.error;
+  return body.type === "error" || body.object === "error" ? body : errorIn(body.choices);
+}
+
+/** An error's own words, wherever this provider keeps them. A gateway passes on its provider's error as JSON text. */
+function causeOf(error: unknown): string {
+  if (typeof error === "string") {
+    const inner = parseJson(error);
+    if (inner && typeof inner === "object") return causeOf(inner) || error;
+    return HTML.test(error) ? "" : error.trim();
+  }
+  if (Array.isArray(error)) return error.map(causeOf).filter(Boolean).join("; ");
+  if (!isObject(error)) return "";
+  const raw = isObject(error.metadata) ? error.metadata.raw : undefined;
+  const parts = [error.error, error.message, error.detail, error.msg, raw];
+  const words = parts.map(causeOf).filter(Boolean).join(": ");
+  const field = Array.isArray(error.loc) ? error.loc.join(".") : error.param;
+  return words && typeof field === "string" && !words.includes(field) ? `${field}: ${words}` : words;
+}
+
+/** Makes an error's words fit for the chat. */
+function errorDetail(cause: string): string {
+  return maskKey(cause).replace(SPACE_OR_CONTROL, " ").slice(0, DETAIL_MAX_CHARS).toWellFormed();
+}
+
+function toFailure(response: Response, body: unknown, model: string): FailedTry {
+  const error = errorIn(body);
+  const code = isObject(error) ? String(error.code ?? error.type ?? "") : "";
+  const status = response.ok ? statusOf(code) : response.status;
+  const detail = errorDetail(causeOf(body) || causeOf(error) || code || response.statusText);
+  const whole = JSON.stringify(error ?? body);
+  return {
+    error: isRetryable(status, code, response.headers) ? "timeout" : "fatal",
+    message: `${advice({ status, code, detail, model })} (${status}: ${detail}).`,
+    status: EXTENDED ? status : undefined,
+    waitMs: retryAfterMs(response.headers) ?? waitInBodyMs(whole),
+    refusal: !isTransient(status) || UNSUPPORTED.test(detail) ? whole : undefined,
+  };
+}
+
+function statusOf(code: string): number {
+  if (Number(code) >= Http.BadRequest) return Number(code);
+  return STATUS_BY_CODE.find(([pattern]) => pattern.test(code))?.[1] ?? Http.BadGateway;
+}
+
+function isTransient(status: number): boolean {
+  return status >= Http.ServerError || [Http.RequestTimeout, Http.Conflict, Http.TooManyRequests].includes(status);
+}
+
+function isRetryable(status: number, code: string, headers: Headers): boolean {
+  const shouldRetry = headers.get("x-should-retry");
+  if (shouldRetry) return shouldRetry === "true";
+  return code === GARBLED_CALL || (isTransient(status) && code !== NO_QUOTA);
+}
+
+/** The wait that a response asks for: in milliseconds, in seconds, or as a date. */
+function retryAfterMs(headers: Headers): number | undefined {
+  const retryAfter = headers.get("retry-after") ?? "";
+  const fromMilliseconds = Number.parseFloat(headers.get("retry-after-ms") ?? "");
+  const fromSeconds = retryAfter ? Number(retryAfter) * Ms.s : Number.NaN;
+  const fromDate = Date.parse(retryAfter) - Date.now();
+  return [fromMilliseconds, fromSeconds, fromDate].find((ms) => ms >= 0);
+}
+
+/** The wait that an error asks for: as Gemini's `retryDelay`, which is rounded down, or as "try again in 1m2.5s". */
+function waitInBodyMs(error: string): number | undefined {
+  const seconds = RETRY_DELAY.exec(error)?.[1];
+  if (seconds) return (Math.floor(Number(seconds)) + 1) * Ms.s;
+  const parts = [...(RETRY_IN.exec(error)?.[1] ?? "").matchAll(DURATION_PARTS)];
+  return parts.reduce((ms, [, count, unit]) => ms + Number(count) * Ms[unit as keyof typeof Ms], 0) || undefined;
 }
 
 // ================================================================ END shared "provider"
@@ -284,7 +641,7 @@ const STDIN = 0;
 const STDOUT = 1;
 
 type MessagesRequest = Anthropic.MessageCreateParamsNonStreaming;
-type Failure = { error: "timeout" | "fatal"; message: string; status?: number };
+type Failure = { error: "timeout" | "fatal"; message: string; status?: number; stopped?: boolean };
 type Answerer = (request: MessagesRequest) => object | Promise<object>;
 
 /** A request on one line is whole at once. One that is spread over several lines ends at a blank line. */

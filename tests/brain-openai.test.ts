@@ -47,12 +47,15 @@ test("sends what the openai package sends", async () => {
     system: "Be kind.",
     tools: [{ name: "t", description: "d", input_schema: schema }],
   });
-  const theirs = await new OpenAI({ apiKey: "sk-x", baseURL: model.env.OPENAI_BASE_URL }).chat.completions.create({
+  const sent = new OpenAI({ apiKey: "sk-x", baseURL: model.env.OPENAI_BASE_URL }).chat.completions.create({
     model: "local",
+    stream: true,
+    stream_options: { include_usage: true },
     max_tokens: 4096,
     messages: [{ role: "system", content: "Be kind." }, ...HI.messages],
     tools: [{ type: "function", function: { name: "t", description: "d", parameters: schema } }],
   });
+  const theirs = await (await sent.asResponse()).json();
   expect(model.requests.all[0]).toEqual(model.requests.all[1]);
   expect(model.headers[0].get("authorization")).toBe(model.headers[1].get("authorization"));
   expect(reply).toMatchObject({

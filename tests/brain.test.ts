@@ -107,18 +107,21 @@ test("a blank text block beside a call does not poison the turn, and thinking go
   expect(model.refused).toEqual([]);
 });
 
-test.each(["brain.ts", "brain-openai.ts", "brain-offline.ts"])("%s logs what is wrong with a frame", async (name) => {
-  const bridge = alone(name);
-  const frames = [
-    ["hello", "JSON Parse error"],
-    ["[]", "it must be a JSON object"],
-    ['{"prompt":"hi"}', "messages must be an array"],
-    ['{"messages":["hi"]}', "messages[0] must be an object"],
-  ];
-  for (const [frame] of frames) bridge.write(`${frame}\n\n`);
-  await bridge.end();
-  expect(bridge.out.all.map((frame) => JSON.parse(frame))).toEqual(
-    frames.map(([, cause]) => ({ error: "fatal", message: expect.stringContaining(cause) })),
-  );
-  for (const [, cause] of frames) await bridge.err.find((line) => line.startsWith("brain: ") && line.includes(cause));
-});
+test.each(["brain.ts", "brain-openai.ts", "brain-responses.ts", "brain-offline.ts"])(
+  "%s logs what is wrong with a frame",
+  async (name) => {
+    const bridge = alone(name);
+    const frames = [
+      ["hello", "JSON Parse error"],
+      ["[]", "it must be a JSON object"],
+      ['{"prompt":"hi"}', "messages must be an array"],
+      ['{"messages":["hi"]}', "messages[0] must be an object"],
+    ];
+    for (const [frame] of frames) bridge.write(`${frame}\n\n`);
+    await bridge.end();
+    expect(bridge.out.all.map((frame) => JSON.parse(frame))).toEqual(
+      frames.map(([, cause]) => ({ error: "fatal", message: expect.stringContaining(cause) })),
+    );
+    for (const [, cause] of frames) await bridge.err.find((line) => line.startsWith("brain: ") && line.includes(cause));
+  },
+);

@@ -1,6 +1,6 @@
 // A fake Messages API that answers 400 to whatever the real one is documented to refuse.
 
-import { Log, MIB, serve } from "./harness.ts";
+import { Log, MIB, range, serve } from "./harness.ts";
 
 export const KEY = "sk-ant-CANARY-0123456789";
 export const message = (content, stop_reason = "end_turn") => ({
@@ -81,7 +81,81 @@ export function fault(request) {
   }
 }
 
-/** Set `respond` on the result to return a message or a Response. */
+/** A text in up to three pieces, as a stream would bring it. */
+export function piecesOf(text) {
+  const characters = [...text];
+  const size = Math.ceil(characters.length / 3);
+  return range(3, (i) => characters.slice(i * size, (i + 1) * size).join("")).filter(Boolean);
+}
+
+/** One server-sent event. A string is sent as it is. */
+export function eventText(event) {
+  if (typeof event === "string") return `data: ${event}\n\n`;
+  return `${event.type ? `event: ${event.type}\n` : ""}data: ${JSON.stringify(event)}\n\n`;
+}
+
+/** A streamed Response: at once from an array of events, or as they come from an async iterable. */
+export function sse(events) {
+  const headers = { "content-type": "text/event-stream" };
+  if (Array.isArray(events)) return new Response(events.map(eventText).join(""), { headers });
+  const iterator = events[Symbol.asyncIterator]();
+  const pull = async (controller) => {
+    const { done, value } = await iterator.next();
+    if (done) controller.close();
+    else controller.enqueue(Buffer.from(eventText(value)));
+  };
+  return new Response(new ReadableStream({ pull }), { headers });
+}
+
+/** A block as it starts, and the deltas that complete it. */
+function streamedBlock(block) {
+  const deltas = (type, key, text) => piecesOf(text).map((piece) => ({ type, [key]: piece }));
+  switch (block.type) {
+    case "text":
+      return [{ ...block, text: "" }, ...deltas("text_delta", "text", block.text)];
+    case "tool_use":
+      return [
+        { ...block, input: {} },
+        { type: "input_json_delta", partial_json: "" },
+        ...deltas("input_json_delta", "partial_json", JSON.stringify(block.input)),
+      ];
+    case "thinking":
+      return [
+        { ...block, thinking: "", signature: "" },
+        ...deltas("thinking_delta", "thinking", block.thinking),
+        { type: "signature_delta", signature: block.signature },
+      ];
+    default:
+      return [block];
+  }
+}
+
+/** The events by which the API streams a message. */
+export function messageEvents({ content, stop_reason, usage, ...rest }) {
+  const { output_tokens = 0, ...input } = usage ?? { input_tokens: 0 };
+  const opening = { ...rest, content: [], stop_reason: null, usage: { ...input, output_tokens: 1 } };
+  const blockEvents = content.flatMap((block, index) => {
+    const [content_block, ...deltas] = streamedBlock(block);
+    return [
+      { type: "content_block_start", index, content_block },
+      ...deltas.map((delta) => ({ type: "content_block_delta", index, delta })),
+      { type: "content_block_stop", index },
+    ];
+  });
+  return [
+    { type: "message_start", message: opening },
+    { type: "ping" },
+    ...blockEvents,
+    {
+      type: "message_delta",
+      delta: { stop_reason, stop_sequence: null },
+      usage: { input_tokens: null, output_tokens },
+    },
+    { type: "message_stop" },
+  ];
+}
+
+/** Set `respond` on the result to return a message, which is streamed if the request asks for that, or a Response. */
 export function fakeAnthropic(respond = parrot) {
   const fake = { respond, requests: new Log(), seen: [], refused: [] };
   const { url } = serve({
@@ -109,7 +183,10 @@ export function fakeAnthropic(respond = parrot) {
       }
       fake.requests.push(request);
       const response = await fake.respond(request);
-      return response instanceof Response ? response : Response.json(response);
+      if (response instanceof Response) return response;
+      return request.stream && Array.isArray(response?.content)
+        ? sse(messageEvents(response))
+        : Response.json(response);
     },
   });
   return Object.assign(fake, { url, env: { ANTHROPIC_API_KEY: KEY, ANTHROPIC_BASE_URL: url } });
