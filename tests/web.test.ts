@@ -76,3 +76,30 @@ test("searches through SearXNG or Brave", async () => {
     /\nbrave$/,
   );
 });
+
+test("a failed search names its cause", async () => {
+  const brave = (status, code, detail) => Response.json({ error: { code, detail } }, { status });
+  const answers = {
+    engines: [Response.json({ results: [], unresponsive_engines: [["google", "Suspended: CAPTCHA"]] })],
+    none: [Response.json({ results: [], unresponsive_engines: [] })],
+    format: [new Response("", { status: 403 })],
+    login: [page("<h1>Sign in</h1>")],
+    quota: [brave(429, "QUOTA_LIMITED", "Request quota limit exceeded for plan")],
+    key: [brave(422, "SUBSCRIPTION_TOKEN_INVALID", "The token s3cret is invalid")],
+    busy: [brave(429, "RATE_LIMITED"), Response.json({ web: { results: [{ title: "Second try" }] } })],
+  };
+  const { url } = serve({ fetch: (request) => answers[new URL(request.url).searchParams.get("q")].shift() });
+  const searcher = (env) => {
+    const agent = withWeb(env);
+    return (query) => agent.use("web_search", { query });
+  };
+  const askSearxng = searcher({ SEARXNG_URL: url });
+  expect(await askSearxng("engines")).toMatch(/^error: .*google: Suspended: CAPTCHA/);
+  expect(await askSearxng("none")).toBe("result: Nothing found.");
+  expect(await askSearxng("format")).toContain("search.formats");
+  expect(await askSearxng("login")).toContain("not SearXNG's JSON");
+  const askBrave = searcher({ BRAVE_API_KEY: "s3cret", BRAVE_API_URL: url });
+  expect(await askBrave("quota")).toMatch(/^error: (?!.*BRAVE_API_KEY).*429.*quota is used up/);
+  expect(await askBrave("key")).toMatch(/Check BRAVE_API_KEY. The token \[key] is/);
+  expect(await askBrave("busy")).toContain("Second try");
+});
