@@ -34,7 +34,7 @@ async function runAgent(settings: Settings): Promise<number> {
   const core = prepareCore();
   await announceNewMemory(settings);
   await lockMemory(settings.memoryDir);
-  prepareMemory(settings.memoryDir);
+  prepareMemory(settings);
 
   const fifoDir = claimFifoDir(settings);
   settings.env.PLANCKCLAW_FIFO_DIR = fifoDir;

@@ -2,9 +2,9 @@
 
 import * as fs from "node:fs";
 import { join } from "node:path";
-import type { Part, Settings } from "./bridges.ts";
+import { hostsBundledClaws, type Part, type Settings } from "./bridges.ts";
 import { SetupError } from "./config.ts";
-import { decode, readBytes, readText, replaceFile } from "./files.ts";
+import { decode, encodingOf, isGarbled, readBytes, readText, replaceFile } from "./files.ts";
 import { COMMAND } from "./install.ts";
 import { lock } from "./libc.ts";
 
@@ -63,11 +63,15 @@ export async function announceNewMemory({ memoryDir, env, bridges }: Settings): 
 }
 
 /** The core reads only UTF-8, so a file that was saved in another encoding is rewritten, and the original kept. */
-function convertToUtf8(dir: string, name: string): void {
-  const path = join(dir, name);
+function convertToUtf8({ memoryDir, bridges }: Settings, name: string): void {
+  const path = join(memoryDir, name);
   const bytes = fs.readFileSync(path);
   const text = decode(bytes);
   if (text === new TextDecoder().decode(bytes).replaceAll("\r\n", "\n")) return;
+  if (encodingOf(bytes) === "8-bit") {
+    if (hostsBundledClaws(bridges.claw)) return; // The history claw does it, and can tell code pages apart.
+    if (isGarbled(text)) return void log(`${name} is not UTF-8, so the model cannot read it. Save it as UTF-8.`);
+  }
   // Damage can look like UTF-16, so history is converted only if that reveals its lines.
   if (name === "history.jsonl" && !text.includes('"role"')) return;
   replaceFile(`${path}.orig`, bytes);
@@ -76,9 +80,10 @@ function convertToUtf8(dir: string, name: string): void {
 }
 
 /** Makes the core's files if they are missing, and readable to it if they are not. */
-export function prepareMemory(dir: string): void {
+export function prepareMemory(settings: Settings): void {
+  const dir = settings.memoryDir;
   for (const [name, initial] of Object.entries(CORE_FILES)) {
-    if (fs.existsSync(join(dir, name))) convertToUtf8(dir, name);
+    if (fs.existsSync(join(dir, name))) convertToUtf8(settings, name);
     else fs.writeFileSync(join(dir, name), initial, { mode: 0o600 });
   }
   const damage = historyDamage(dir);

@@ -1,10 +1,10 @@
 // The settings: config.env in the working folder, then the environment, then flags.
 // No message here repeats a secret.
 
+import { existsSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Role } from "./bridges.ts";
-import { CONFIG, parseConfig, SetupError } from "./config.ts";
-import { readText } from "./files.ts";
+import { CONFIG, type Entry, lineError, readConfig, SetupError } from "./config.ts";
 import { homeDir } from "./install.ts";
 
 export type Env = Record<string, string | undefined>;
@@ -54,6 +54,8 @@ export const OPTIONAL_CLAWS = [
 ];
 export const splitList = (text = ""): string[] => text.split(/[\s,]+/).filter(Boolean);
 
+// ---------------------------------------------------------------- What each setting may be
+
 type Rule = [expected: string, test: (value: string) => boolean];
 const matching = (expected: string, pattern: RegExp): Rule => [expected, (value) => pattern.test(value)];
 const ANY: Rule = ["", () => true];
@@ -67,11 +69,40 @@ const SWITCH = matching("0 or 1", /^[01]$/);
 const WORD = matching("plain ASCII with no spaces or quotes", /^[!#-&(-~]+$/);
 const ADDRESS: Rule = ["an http or https URL", (value) => /^https?:\/\//.test(value) && URL.canParse(value)];
 
-function isZone(timeZone: string): boolean {
+const MODEL: Rule = ["a model's name alone, with no quotes", (value) => !/["`“”„‘’«»]|^[#']|[;,']$|\s\w+=/.test(value)];
+/** A path that starts like this was meant for a shell, or for Windows, to make sense of. */
+const UNEXPANDED = /^([$%"'“„‘«]|~|[A-Za-z]:\\)/;
+const HOME_PREFIX = /^(~|\$HOME|\$\{HOME\})(?=\/|$)/;
+const FOLDER: Rule = [
+  "a path such as ./memory, ~/memory or /srv/memory",
+  (value) => HOME_PREFIX.test(value) || !UNEXPANDED.test(value) || existsSync(value),
+];
+const ZONE: Rule = [
+  "a time zone such as Europe/Paris, or whole hours from UTC such as +02:00",
+  (value) => zoneName(value) !== undefined,
+];
+
+const MACHINE_ZONE = "/etc/localtime";
+const WHOLE_HOURS = /^([-+−])(\d\d?)(?::?00)?$/;
+const UTC_ITSELF = /^(Z|UTC|(UTC|GMT)[-+]?00?(:?00)?)$/i;
+
+/**
+ * The name under which both Bun and other programs know a zone; "" for the machine's. Each of them takes a TZ that
+ * it does not know for UTC, without a word, and they know different ones. "UTC+2" has no name here: people mean
+ * two hours ahead by it, and POSIX means two hours behind.
+ */
+function zoneName(value: string): string | undefined {
+  const given = value.replace(/^:/, "");
+  if (UTC_ITSELF.test(given)) return "UTC";
+  if (given === MACHINE_ZONE || given === "") return "";
+  const [, sign, hours] = given.match(WHOLE_HOURS) ?? [];
   try {
-    return timeZone === "UTC" || timeZone.startsWith(":") || Boolean(new Intl.DateTimeFormat("en", { timeZone }));
+    let name = given.startsWith("/") ? realpathSync(given).replace(/^.*\/zoneinfo\/(posix\/)?/, "") : given;
+    if (sign) name = `Etc/GMT${sign === "+" ? "-" : "+"}${Number(hours)}`; // These names have POSIX's sign.
+    const known = new Intl.DateTimeFormat("en", { timeZone: name }).resolvedOptions().timeZone;
+    return /^[-+]/.test(known) ? undefined : known;
   } catch {
-    return false;
+    return undefined;
   }
 }
 
@@ -81,8 +112,8 @@ export const RULES: Record<string, Rule> = {
   OPENAI_API_KEY: WORD,
   OPENAI_BASE_URL: ADDRESS,
   OPENAI_MAX_TOKENS_FIELD: matching("max_tokens or max_completion_tokens", /^max_(completion_)?tokens$/),
-  PLANCKCLAW_MODEL: ANY,
-  PLANCKCLAW_FALLBACK_MODEL: ANY,
+  PLANCKCLAW_MODEL: MODEL,
+  PLANCKCLAW_FALLBACK_MODEL: MODEL,
   PLANCKCLAW_MAX_TOKENS: POSITIVE,
   PLANCKCLAW_DAILY_TOKENS: POSITIVE,
   DISCORD_BOT_TOKEN: WORD,
@@ -95,16 +126,16 @@ export const RULES: Record<string, Rule> = {
   PLANCKCLAW_INTERACT: ANY,
   PLANCKCLAW_BRAIN: ANY,
   PLANCKCLAW_CLAW: ANY,
-  PLANCKCLAW_DIR: ANY,
-  PLANCKCLAW_FIFO_DIR: ANY,
+  PLANCKCLAW_DIR: FOLDER,
+  PLANCKCLAW_FIFO_DIR: FOLDER,
   PLANCKCLAW_EXTENSIONS: SWITCH,
   PLANCKCLAW_DEBUG: SWITCH,
   HISTORY_MAX: COUNT,
   HISTORY_KEEP: COUNT,
   HISTORY_BYTES: POSITIVE,
   HISTORY_WINDOW: COUNT,
-  TZ: ["a time zone such as Europe/Paris", isZone],
-  CLAWS_DIR: ANY,
+  TZ: ZONE,
+  CLAWS_DIR: FOLDER,
   PLANCKCLAW_CLAWS: [
     `a list out of ${OPTIONAL_CLAWS.join(", ")} and ${DEFAULT_CLAWS.map((name) => `-${name}`).join(", ")}`,
     (value) =>
@@ -116,7 +147,7 @@ export const RULES: Record<string, Rule> = {
   BRAVE_API_KEY: WORD,
   BRAVE_API_URL: ADDRESS,
   PLANCKCLAW_TRANSCRIBE_URL: ADDRESS,
-  PLANCKCLAW_TRANSCRIBE_MODEL: ANY,
+  PLANCKCLAW_TRANSCRIBE_MODEL: MODEL,
   PLANCKCLAW_TRANSCRIBE_KEY: WORD,
   PLANCKCLAW_SHELL_READ: ANY,
   PLANCKCLAW_SHELL_NETWORK: SWITCH,
@@ -136,31 +167,69 @@ export function complaint(name: string, value: string): string | undefined {
   return `${name} must be ${expected}${shown}.`;
 }
 
-export const expandHome = (path: string): string => resolve(path.replace(/^(~|\$HOME|\$\{HOME\})(?=\/|$)/, homeDir()));
+// ---------------------------------------------------------------- Reading them
 
-/** Every setting and the rest of the environment, checked one by one. An empty value counts as unset. */
+/** $NAME in capitals, ${NAME} or ${NAME:-default}. A `$` inside a word, as in a password, is no reference. */
+const REFERENCE = /\$\{(\w+)(?::?-([^}]*))?\}|(?<![A-Za-z0-9])\$([A-Z_][A-Z0-9_]*)\b/g;
+const SUBSTITUTION = /\$\(.*\)|`.*`/;
+const DEFAULT_HISTORY_MAX = 200;
+const DEFAULT_HISTORY_KEEP = 40;
+
+export const expandHome = (path: string): string => resolve(path.replace(HOME_PREFIX, homeDir));
+
+/** An entry's value, with each reference replaced from the environment or from a line above it. */
+function expand({ name, value, line, isLiteral }: Entry, entries: Entry[]): string {
+  // Version 0.1 took "$PWD/memory" for the name of a folder, and an agent that lives in one stays there.
+  if (isLiteral || (RULES[name] === FOLDER && existsSync(value) && !HOME_PREFIX.test(value))) return value;
+  if (SUBSTITUTION.test(value)) throw lineError(line, `commands are never run here. Write ${name}'s value itself.`);
+  const builtIn: Env = { PWD: process.cwd(), HOME: homeDir() };
+  return value.replace(REFERENCE, (_, braced: string, fallback: string | undefined, bare: string) => {
+    const wanted = braced ?? bare;
+    const above = entries.findLast((entry) => entry.name === wanted && entry.line < line);
+    const found = builtIn[wanted] || process.env[wanted] || (above && expand(above, entries)) || fallback;
+    if (found !== undefined) return found;
+    const variable = name in SECRETS ? "a variable" : `$${wanted}`;
+    throw lineError(line, `${name} uses ${variable}, which is not set. For a plain $, put the value in single quotes.`);
+  });
+}
+
+/** What the environment and the flags set. */
+function overrides(flags: Env, configHasZone: boolean): Env {
+  const env: Env = { ...process.env, TZ: process.env.TZ }; // Bun hides TZ from a copy.
+  // Servers and containers set TZ=UTC for the machine, which says nothing of where the owner lives.
+  if (configHasZone && /^(Etc\/)?UTC$/.test(env.TZ ?? "")) env.TZ = undefined;
+  const given = [...Object.entries(env), ...Object.entries(flags)];
+  return Object.fromEntries(given.filter(([, value]) => value !== undefined));
+}
+
+/** Every setting, checked, and the rest of the environment as it is. An empty setting counts as unset. */
 export function loadEnv(flags: Env = {}): Env {
-  const env: Env = {};
-  const place: Env = {};
-  for (const { name, value, line } of parseConfig(readText(CONFIG))) {
-    env[name] = value;
-    place[name] = `${CONFIG} line ${line}`;
+  const entries = readConfig();
+  const lastEntries = new Map(entries.map((entry) => [entry.name, entry]));
+  const env = overrides(flags, Boolean(lastEntries.get("TZ")?.value));
+  const places: Env = {};
+  for (const [name, entry] of lastEntries) {
+    if (name in env) continue;
+    env[name] = name in RULES ? expand(entry, entries) : entry.value;
+    places[name] = `${CONFIG} line ${entry.line}`;
+    if (!(name in RULES) && name.toUpperCase() in RULES) {
+      console.error(`planckclaw: ${places[name]}: ${name} has no effect. Write ${name.toUpperCase()}.`);
+    }
   }
-  for (const [name, value] of Object.entries({ ...process.env, TZ: process.env.TZ, ...flags })) {
-    // Servers and containers set TZ=UTC for the machine, which says nothing of where the owner lives.
-    if (value === undefined || (name === "TZ" && env.TZ && /^(Etc\/)?UTC$/.test(value))) continue;
-    env[name] = value;
-    place[name] = "In the environment";
-  }
+  const refuse = (name: string, why: string): SetupError =>
+    new SetupError(`${places[name] ?? "In the environment"}: ${why}`);
+
   for (const name of Object.keys(RULES)) {
-    if (!env[name]) delete env[name];
     const wrong = env[name] && complaint(name, env[name]);
-    if (wrong) throw new SetupError(`${place[name]}: ${wrong}`);
+    if (wrong) throw refuse(name, wrong);
+    if (name === "TZ" && env.TZ) env.TZ = zoneName(env.TZ);
+    if (!env[name]) delete env[name];
   }
-  const [max, keep] = [Number(env.HISTORY_MAX ?? 200), Number(env.HISTORY_KEEP ?? 40)];
+  const max = Number(env.HISTORY_MAX ?? DEFAULT_HISTORY_MAX);
+  const keep = Number(env.HISTORY_KEEP ?? DEFAULT_HISTORY_KEEP);
   if (keep > max) {
-    const where = place.HISTORY_KEEP ?? place.HISTORY_MAX;
-    throw new SetupError(`${where}: HISTORY_KEEP (${keep}) must not be above HISTORY_MAX (${max}).`);
+    const blamed = env.HISTORY_KEEP ? "HISTORY_KEEP" : "HISTORY_MAX";
+    throw refuse(blamed, `HISTORY_KEEP (${keep}) must not be above HISTORY_MAX (${max}).`);
   }
   return env;
 }
