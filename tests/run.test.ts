@@ -7,7 +7,11 @@ import { eventually, isAlive } from "./support/harness.ts";
 const withRun = (constants) =>
   launch({
     env: { PLANCKCLAW_CLAWS: "run", PLANCKCLAW_RUN_ALLOW: "echo,env,sh,pwd", MY_TOKEN: "CANARY" },
-    files: constants && { "claws/run.ts": hurried("claws/optional/run.ts", constants) },
+    files: {
+      // These tests write on after an approval, and must not race its follow-up.
+      "claws/approvals.ts": hurried("claws/approvals.ts", { FOLLOW_UP_MS: 600_000 }),
+      ...(constants && { "claws/run.ts": hurried("claws/optional/run.ts", constants) }),
+    },
   });
 
 async function request(agent, program, ...args) {
