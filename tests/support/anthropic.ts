@@ -41,6 +41,20 @@ export function parrot(request) {
   return name ? call(name, JSON.parse(input || "{}")) : answer(`re: ${lastSaid(request)}`);
 }
 
+/** Every object in a schema, the schema itself included. */
+export const partsOf = (value) =>
+  value && typeof value === "object" ? [value, ...Object.values(value).flatMap(partsOf)] : [];
+
+function schemaFault(schema) {
+  const parts = partsOf(schema);
+  if (parts.some((part) => Array.isArray(part.items) || typeof part.exclusiveMinimum === "boolean")) {
+    return "input_schema: JSON schema is invalid. It must match JSON Schema draft 2020-12";
+  }
+  if (parts.flatMap((part) => Object.keys(part.properties ?? {})).some((name) => !/^[\w.-]{1,64}$/.test(name))) {
+    return "input_schema.properties: Property keys should match pattern '^[a-zA-Z0-9_.-]{1,64}$'";
+  }
+}
+
 /** Why the API would refuse this request, if it would. */
 export function fault(request) {
   const { messages, system, tools = [] } = request;
@@ -79,6 +93,8 @@ export function fault(request) {
       return `tools: bad schema in ${name}`;
     if (Object.keys(extra).length) return `tools: Extra inputs are not permitted in ${name}`;
   }
+  const bad = tools.findIndex((tool) => schemaFault(tool.input_schema));
+  if (bad >= 0) return `tools.${bad}.custom.${schemaFault(tools[bad].input_schema)}`;
 }
 
 /** A text in up to three pieces, as a stream would bring it. */

@@ -1,8 +1,7 @@
 // One script for every brain: fakes of OpenAI's two APIs that take and give what the Anthropic fake does.
 
-import { join } from "node:path";
 import { fakeAnthropic, parrot, piecesOf, sse, textOf } from "./anthropic.ts";
-import { Log, ROOT, serve } from "./harness.ts";
+import { Log, serve } from "./harness.ts";
 
 const FINISH_REASONS = { tool_use: "tool_calls", max_tokens: "length", refusal: "content_filter" };
 
@@ -199,7 +198,7 @@ export function fakeResponses(respond = parrot) {
   const env = {
     OPENAI_BASE_URL: `${url}/v1`,
     PLANCKCLAW_MODEL: "gpt-6-astra",
-    PLANCKCLAW_BRAIN: join(ROOT, "bridges/brain-responses.ts"),
+    PLANCKCLAW_BRAIN: "responses",
   };
   return Object.assign(fake, { env });
 }
