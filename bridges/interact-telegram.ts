@@ -15,6 +15,8 @@ const OWNER = process.env.TELEGRAM_OWNER_ID ?? "";
 const API = (process.env.TELEGRAM_API_URL || "https://api.telegram.org").replace(/\/+$/, "");
 
 const POST_MAX = 4096;
+const UPLOAD_MAX_BYTES = 50 << 20;
+const PHOTO_MAX_BYTES = 10 << 20;
 const POLL_S = 50;
 const TYPING_MS = 4000;
 
@@ -26,8 +28,10 @@ const platform: Platform = {
   secret: TOKEN.slice(TOKEN.indexOf(":") + 1),
   listen,
   destinations: (channel) => [channel, OWNER].filter((name) => CHANNEL.test(name)),
-  post: (channel, { text }) => request("sendMessage", { ...addressOf(channel), text }),
+  post,
+  upload,
   showTyping: (channel) => request("sendChatAction", { ...addressOf(channel), action: "typing" }),
+  showPreview,
   download,
 };
 
@@ -54,17 +58,30 @@ type Answer<T> = {
   parameters?: { retry_after?: number; migrate_to_chat_id?: number };
 };
 
+/** JSON, or a form if one of the fields is a file. */
+function encode(fields: object): RequestInit {
+  if (!Object.values(fields).some((value) => value?.blob)) {
+    return { headers: { "content-type": "application/json" }, body: JSON.stringify(fields) };
+  }
+  const form = new FormData();
+  for (const [key, value] of Object.entries(fields)) {
+    if (value.blob) form.set(key, value.blob, value.name);
+    else form.set(key, String(value));
+  }
+  return { body: form };
+}
+
 async function request<T>(method: string, fields: object, timeoutMs = TIMEOUT_MS): Promise<T> {
   const response = await fetch(`${API}/bot${TOKEN}/${method}`, {
     method: "POST",
-    headers: { "content-type": "application/json" },
-    body: JSON.stringify(fields),
+    ...encode(fields),
     signal: AbortSignal.timeout(timeoutMs),
   });
   const { status } = response;
   if (status === 401 || (status === 404 && method === "getUpdates")) {
     exitWith("Telegram rejected TELEGRAM_BOT_TOKEN. Ask @BotFather for the token, and put it in config.env.");
   }
+  if (status === 413) throw new Refusal("it is too large for Telegram");
   const { ok, result, description, parameters } = (await response.json()) as Answer<T>;
   if (ok) return result;
   // A group that becomes a supergroup gets a new id.
@@ -76,70 +93,349 @@ async function request<T>(method: string, fields: object, timeoutMs = TIMEOUT_MS
 }
 
 async function download(file: Attachment): Promise<Response> {
-  const locate = () => request<{ file_path: string }>("getFile", { file_id: file.source });
-  const { file_path } = await withRetries("getFile", locate);
-  return fetch(`${API}/file/bot${TOKEN}/${file_path}`, { signal: AbortSignal.timeout(DOWNLOAD_TIMEOUT_MS) });
+  const { file_path } = await request<{ file_path: string }>("getFile", { file_id: file.source });
+  return fetch(`${API}/file/bot${TOKEN}/${file_path}`, { signal: AbortSignal.timeout(TRANSFER_TIMEOUT_MS) });
+}
+
+// ---------------------------------------------------------------- Replies
+
+const PHOTO_NAME = /\.(jpe?g|png|webp)$/i;
+
+/** Sends the better form of a thing, or the plainer one if Telegram refuses that. */
+async function orElse(better: Promise<unknown>, plainer: () => Promise<unknown>): Promise<unknown> {
+  try {
+    return await better;
+  } catch (error) {
+    if (error instanceof Refusal) return plainer();
+    throw error;
+  }
+}
+
+function post(channel: string, { text }: Outgoing): Promise<unknown> {
+  const asPlainText = () => request("sendMessage", { ...addressOf(channel), text });
+  const html = toHtml(text);
+  if (!HAS_FORMATTING.test(html)) return asPlainText();
+  return orElse(request("sendMessage", { ...addressOf(channel), text: html, parse_mode: "HTML" }), asPlainText);
+}
+
+function upload(channel: string, file: Upload): Promise<unknown> {
+  const asDocument = () => request("sendDocument", { ...addressOf(channel), document: file }, TRANSFER_TIMEOUT_MS);
+  if (!PHOTO_NAME.test(file.name) || file.blob.size > PHOTO_MAX_BYTES) return asDocument();
+  return orElse(request("sendPhoto", { ...addressOf(channel), photo: file }, TRANSFER_TIMEOUT_MS), asDocument);
+}
+
+/** A draft goes away by itself when the reply comes. Groups have none. */
+async function showPreview(turn: Turn, text: string): Promise<void> {
+  const address = addressOf(turn.channel);
+  const draft_id = Bun.hash.crc32(turn.tag) >>> 1 || 1;
+  if (address.chat_id > 0) await request("sendMessageDraft", { ...address, draft_id, text }, PREVIEW_TIMEOUT_MS);
+}
+
+// ---------------------------------------------------------------- Markdown, as the little HTML that Telegram knows
+
+const HAS_FORMATTING = /[<•☐☑]/;
+const WEB_ADDRESS = /^https?:\/\//i;
+/** To Markdown, 2*3*4 has an italic 3. Such a star is hidden from it behind a noncharacter. */
+const STAR_IN_WORD = /(?<=\w)\*(?=\w)/g;
+const HIDDEN_STAR = "\ufdd0";
+const CELL_END = "\ufdd1";
+
+const escapeHtml = (text: string): string =>
+  text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;").replaceAll('"', "&quot;");
+const withoutTags = (html: string): string => html.replace(/<[^>]*>/g, "");
+const widthOf = (html: string): number => Bun.stringWidth(html.replace(/&\w+;/g, "&"));
+
+/** Telegram allows no code inside a style, so the style goes around it. */
+function styled(tag: string, html: string): string {
+  const parts = html.split(/(<code>.*?<\/code>)/s).filter(Boolean);
+  return parts.map((part) => (part.startsWith("<code>") ? part : `<${tag}>${part}</${tag}>`)).join("");
+}
+
+function link(html: string, address: string): string {
+  const label = withoutTags(html);
+  const href = escapeHtml(address);
+  return WEB_ADDRESS.test(address) ? `<a href="${href}">${label || href}</a>` : `${label} (${href})`;
+}
+
+function codeBlock(html: string, language = ""): string {
+  const code = html.trimEnd();
+  if (!/^[\w+#-]+$/.test(language)) return `<pre>${code}</pre>\n\n`;
+  return `<pre><code class="language-${language}">${code}</code></pre>\n\n`;
+}
+
+function listMark({ ordered, start = 1, index, checked }: Bun.markdown.ListItemMeta): string {
+  if (checked !== undefined) return checked ? "☑" : "☐";
+  return ordered ? `${start + index}.` : "•";
+}
+
+/** Telegram has no tables, so the columns are lined up in a block of fixed width. */
+function table(html: string): string {
+  const rows = withoutTags(html)
+    .trimEnd()
+    .split("\n")
+    .map((row) => row.split(CELL_END));
+  const columnWidth = (column: number): number => Math.max(...rows.map((row) => widthOf(row[column] ?? "")));
+  const pad = (cell: string, column: number): string => cell + " ".repeat(columnWidth(column) - widthOf(cell));
+  return codeBlock(rows.map((row) => row.map(pad).join("  ").trimEnd()).join("\n"));
+}
+
+const HTML: Bun.markdown.RenderCallbacks = {
+  text: escapeHtml,
+  paragraph: (html) => `${html}\n\n`,
+  heading: (html) => `${styled("b", html)}\n\n`,
+  strong: (html) => styled("b", html),
+  emphasis: (html) => styled("i", html),
+  strikethrough: (html) => styled("s", html),
+  codespan: (html) => `<code>${html}</code>`,
+  code: (html, meta) => codeBlock(html, meta?.language),
+  link: (html, { href }) => link(html, href),
+  image: (html, { src }) => link(html, src),
+  blockquote: (html) => `<blockquote>${html.replace(/<\/?blockquote>/g, "").trim()}</blockquote>\n\n`,
+  list: (html, { depth }) => (depth ? `\n${html}` : `${html}\n`),
+  listItem: (html, meta) => `${"    ".repeat(meta.depth)}${listMark(meta)} ${html.trim()}\n`,
+  hr: () => "———\n\n",
+  th: (html) => html + CELL_END,
+  td: (html) => html + CELL_END,
+  tr: (html) => `${html}\n`,
+  table,
+};
+
+function toHtml(markdown: string): string {
+  const options = { noHtmlBlocks: true, noHtmlSpans: true, noIndentedCodeBlocks: true };
+  const html = Bun.markdown.render(markdown.replace(STAR_IN_WORD, HIDDEN_STAR), HTML, options);
+  return html.replaceAll(HIDDEN_STAR, "*").trim();
+}
+
+// ---------------------------------------------------------------- Commands
+
+/** The claw bridge lists the commands in .commands.json. On a first start, it needs a moment. */
+const MENU_AFTER_MS = 2000;
+const MENU_MAX = 100;
+const MENU_HELP_MAX = 256;
+const MENU_NAME = /^[a-z0-9_]{1,32}$/;
+const ADDRESSED_COMMAND = /^(\/\w+)@(\w+)/;
+const GREETING = /^\/(start|help)$/;
+
+let menu = "";
+let botName: string | undefined;
+
+async function updateMenu(): Promise<void> {
+  const path = join(DIR, ".commands.json");
+  if (!EXTENSIONS || !fs.existsSync(path)) return;
+  try {
+    const json = fs.readFileSync(path, "utf8");
+    if (json === menu) return;
+    menu = json;
+    const commands = Object.entries<string>(JSON.parse(json))
+      .filter(([name]) => MENU_NAME.test(name))
+      .map(([name, help]) => ({
+        command: name,
+        description: help.trim().slice(0, MENU_HELP_MAX).toWellFormed() || name,
+      }));
+    await request("setMyCommands", { commands: commands.slice(0, MENU_MAX) });
+  } catch (error) {
+    log(`The menu of commands was not set: ${reason(error)}`);
+    if (!(error instanceof Refusal)) menu = "";
+  }
+}
+
+/** In a group, Telegram writes "/name@bot". This gives "/name", or undefined if another bot is meant. */
+async function withoutBotName(typed: string): Promise<string | undefined> {
+  const [, , addressee] = typed.match(ADDRESSED_COMMAND) ?? [];
+  if (!addressee) return typed;
+  botName ??= (await withRetries("getMe", () => request<{ username: string }>("getMe", {}))).username;
+  return addressee.toLowerCase() === botName.toLowerCase() ? typed.replace(ADDRESSED_COMMAND, "$1") : undefined;
 }
 
 // ---------------------------------------------------------------- What a message says
 
-const FILE_KINDS = ["document", "audio", "voice", "video", "video_note"] as const;
+/** Each kind of file, and its name if it comes without one. */
+const FILE_NAMES = {
+  document: "document",
+  animation: "animation.mp4",
+  audio: "audio.mp3",
+  video: "video.mp4",
+  video_note: "video.mp4",
+  voice: "voice.ogg",
+  voice_note: "voice.ogg",
+};
 
-type Upload = { file_id: string; file_name?: string; file_size?: number };
-type Message = Partial<Record<(typeof FILE_KINDS)[number], Upload>> & {
+type FileKind = keyof typeof FILE_NAMES;
+type TelegramFile = { file_id: string; file_name?: string; file_size?: number };
+type Media = Partial<Record<FileKind, TelegramFile>> & { photo?: TelegramFile[] };
+type Place = { latitude: number; longitude: number; live_period?: number };
+type Entity = { type: string; offset: number; length: number; url?: string };
+type RichText = string | RichText[] | { text?: RichText; url?: string; expression?: string; alternative_text?: string };
+type RichBlock = Media & {
+  type?: string;
+  label?: string;
+  is_checked?: boolean;
+  text?: RichText;
+  summary?: RichText;
+  caption?: RichText;
+  credit?: RichText;
+  expression?: string;
+  location?: Place;
+  cells?: RichText[][];
+  blocks?: RichBlock[];
+  items?: RichBlock[];
+};
+/** A message, or the part of one that a reply carries. */
+type Content = Media & {
+  message_id?: number;
+  text?: string;
+  entities?: Entity[];
+  caption?: string;
+  caption_entities?: Entity[];
+  rich_message?: RichBlock;
+  sticker?: { emoji?: string };
+  location?: Place;
+  venue?: { title: string; address: string };
+  contact?: { first_name: string; last_name?: string; phone_number: string };
+  poll?: { question: string; options: { text: string }[] };
+  checklist?: { title: string; tasks: { text: string; completion_date?: number }[] };
+  dice?: { emoji: string; value: number };
+};
+type Message = Content & {
   message_id: number;
   message_thread_id?: number;
   is_topic_message?: boolean;
+  media_group_id?: string;
+  edit_date?: number;
   from?: { id: number };
   chat: { id: number };
-  text?: string;
-  caption?: string;
-  photo?: Upload[];
-  sticker?: { emoji?: string };
-  location?: { latitude: number; longitude: number };
-  reply_to_message?: Message;
+  reply_to_message?: Content;
+  external_reply?: Content;
+  quote?: { text: string };
   forward_origin?: object;
+  via_bot?: object;
 };
 
-function textOf(message: Message): string {
-  const { text = message.caption ?? "", reply_to_message: quoted, sticker, location } = message;
+const isForwarded = (message: Message): boolean => Boolean(message.forward_origin ?? message.via_bot);
+const childrenOf = (block: RichBlock): RichBlock[] => block.blocks ?? block.items ?? [];
+const listOf = (title: string, items: string[]): string => [title, ...items].join("\n- ");
+
+function placeText({ latitude, longitude, live_period }: Place): string {
+  return `[Location: ${latitude}, ${longitude}${live_period ? " (live, but later moves are not passed on)" : ""}]`;
+}
+
+function richText(node: RichText = ""): string {
+  if (typeof node === "string") return node;
+  if (Array.isArray(node)) return node.map((child) => richText(child)).join("");
+  const text = richText(node.text ?? node.expression ?? node.alternative_text);
+  return node.url ? `${text} (${node.url})` : text;
+}
+
+function richBlockText(block: RichBlock): string {
+  const parts = [
+    richText(block.text ?? block.summary ?? block.expression),
+    ...childrenOf(block).map(richBlockText),
+    ...(block.cells ?? []).map((row) => row.map((cell) => richText(cell)).join(" | ")),
+    block.location && placeText(block.location),
+    richText(block.caption ?? block.credit),
+  ];
+  const text = parts.filter(Boolean).join("\n");
+  if (block.type?.includes("quote")) return quote(text);
+  return [block.label, block.is_checked && "[x]", text].filter(Boolean).join(" ");
+}
+
+/** The words of a message, with the address after each word that hides a link. */
+function wordsOf(message: Content): string {
+  if (message.rich_message) return richBlockText(message.rich_message);
+  let words = message.text ?? message.caption ?? "";
+  const links = (message.entities ?? message.caption_entities ?? []).filter((entity) => entity.type === "text_link");
+  for (const { offset, length, url } of links.sort((a, b) => b.offset - a.offset)) {
+    words = `${words.slice(0, offset + length)} (${url})${words.slice(offset + length)}`;
+  }
+  return words;
+}
+
+function contentText(message: Content): string {
+  const { sticker, location, venue, contact, poll, checklist, dice } = message;
+  const fullName = [contact?.first_name, contact?.last_name].filter(Boolean).join(" ");
+  const options = poll?.options.map(({ text }) => text) ?? [];
+  const tasks = checklist?.tasks.map(({ text, completion_date }) => `[${completion_date ? "x" : " "}] ${text}`) ?? [];
   return paragraphs([
-    quote(quoted?.text ?? quoted?.caption ?? ""),
-    message.forward_origin ? `[Forwarded]\n${quote(text)}` : text,
-    sticker && `[Sticker: ${sticker.emoji}]`,
-    location && `[Location: ${location.latitude}, ${location.longitude}]`,
+    wordsOf(message),
+    sticker && `[Sticker: ${sticker.emoji ?? "no emoji"}]`,
+    venue && `[Place: ${venue.title}, ${venue.address}]`,
+    location && placeText(location),
+    contact && `[Contact: ${fullName}, ${contact.phone_number}]`,
+    poll && listOf(`[Poll: ${poll.question}]`, options),
+    checklist && listOf(`[Checklist: ${checklist.title}]`, tasks),
+    dice && `[Dice ${dice.emoji}: ${dice.value}]`,
   ]);
 }
 
+function textOf(message: Message): string {
+  const repliedTo = message.quote?.text ?? contentText(message.reply_to_message ?? message.external_reply ?? {});
+  const text = contentText(message);
+  return paragraphs([quote(repliedTo), isForwarded(message) ? `[Forwarded]\n${quote(text)}`.trim() : text]);
+}
+
+/** Of a photo, only the largest size. An animation is listed again as a document. */
+function attachmentsOf(media: Media, id: string): Attachment[] {
+  const kind = (Object.keys(FILE_NAMES) as FileKind[]).find((name) => media[name]);
+  const found = [
+    { file: media.photo?.at(-1), name: "photo.jpg" },
+    { file: kind && media[kind], name: kind ? FILE_NAMES[kind] : "" },
+  ];
+  return found.flatMap(({ file, name }) =>
+    file ? [{ id, name: file.file_name ?? name, size: file.file_size ?? 0, source: file.file_id }] : [],
+  );
+}
+
 function filesOf(message: Message): Attachment[] {
-  const id = String(message.message_id);
-  const attachment = (upload: Upload | undefined, name: string): Attachment[] =>
-    upload ? [{ id, name: upload.file_name ?? name, size: upload.file_size ?? 0, source: upload.file_id }] : [];
-  const others = FILE_KINDS.flatMap((kind) => attachment(message[kind], kind));
-  return [...attachment(message.photo?.at(-1), "photo.jpg"), ...others];
+  const blocksIn = (block: RichBlock): RichBlock[] => [block, ...childrenOf(block).flatMap(blocksIn)];
+  const filesIn = (content: Content): Attachment[] => {
+    const id = String(content.message_id ?? message.message_id);
+    return [content, ...blocksIn(content.rich_message ?? {})].flatMap((media) => attachmentsOf(media, id));
+  };
+  const voice = Boolean(message.voice) && !isForwarded(message);
+  return [
+    ...filesIn(message.reply_to_message ?? message.external_reply ?? {}).map((file) => ({ ...file, quoted: true })),
+    ...filesIn(message).map((file) => ({ ...file, voice })),
+  ];
 }
 
 // ---------------------------------------------------------------- Polling
 
-type Update = { update_id: number; message?: Message };
+/** A field that makes a message a notice, such as of a pin or a new topic, which needs no answer. */
+const NOTICE_FIELD = /^(new|left|delete|pinned|migrate|forum|general|video_chat|write_access)_|_(created|changed|set)$/;
+/** Telegram cuts a long paste into messages of about this length. */
+const PASTE_PART_MIN = 4000;
 
-async function receive({ message }: Update): Promise<void> {
+type Update = { update_id: number; message?: Message; edited_message?: Message };
+
+async function receive(update: Update): Promise<void> {
+  const message = update.message ?? update.edited_message;
   if (!message) return;
   const sender = String(message.from?.id);
   if (!OWNER) return log(`Ignored user ${sender}. If that is you, set TELEGRAM_OWNER_ID=${sender}.`);
-  if (sender !== OWNER) return;
-  const channel = channelOf(message);
-  const tag = `${message.chat.id}.${message.message_id}`;
-  const typed = message.forward_origin ? "" : (message.text ?? message.caption ?? "");
-  if (COMMAND.test(typed)) return accept({ channel, tag, text: typed });
-  if (EXTENSIONS && /^\/(start|help)$/.test(typed)) return accept({ channel, tag, text: "!help" });
-  const [text, files] = [textOf(message), filesOf(message)];
-  if (text || files.length) accept({ channel, tag, text, files });
+  if (sender !== OWNER || Object.keys(message).some((field) => NOTICE_FIELD.test(field))) return;
+  if (update.edited_message) return receiveEdit(message);
+
+  const typed = await withoutBotName(isForwarded(message) ? "" : wordsOf(message));
+  if (typed === undefined) return;
+  const isPart = Boolean(message.media_group_id) || (message.text ?? "").length >= PASTE_PART_MIN;
+  const incoming = { channel: channelOf(message), tag: tagOf(message), text: textOf(message), files: filesOf(message) };
+  accept(incoming, EXTENSIONS && GREETING.test(typed) ? "!help" : typed, isPart);
+}
+
+const tagOf = (message: Message): string => `${message.chat.id}.${message.message_id}`;
+
+/** An edit is a new message, and never a command. Each move of a live location is an edit too, but has no words. */
+function receiveEdit(message: Message): void {
+  const words = wordsOf(message);
+  if (!words) return;
+  const tag = `${tagOf(message)}.${message.edit_date}.${Bun.hash.crc32(words)}`;
+  const text = `${EDITED}\n${isForwarded(message) ? quote(words) : words}`;
+  accept({ channel: channelOf(message), tag, text }, "");
 }
 
 /** One long poll. No refusal is final here, since the bridge has nothing else to do. */
 async function poll(offset: number | undefined): Promise<Update[]> {
-  const fields = { offset, timeout: POLL_S, allowed_updates: ["message"] };
+  const fields = { offset, timeout: POLL_S, allowed_updates: ["message", "edited_message"] };
   try {
     return await request<Update[]>("getUpdates", fields, POLL_S * 1000 + TIMEOUT_MS);
   } catch (error) {
@@ -158,7 +454,9 @@ async function poll(offset: number | undefined): Promise<Update[]> {
 async function listen(): Promise<never> {
   if (!OWNER) log("TELEGRAM_OWNER_ID is not set, so nobody is heard. Write to the bot, and your id is shown here.");
   let offset: number | undefined;
+  setTimeout(updateMenu, MENU_AFTER_MS);
   for (;;) {
+    void updateMenu();
     const askedAt = performance.now();
     const updates = await withRetries("getUpdates", () => poll(offset));
     for (const update of updates) {
@@ -187,34 +485,54 @@ interface Platform {
   destinations(channel: string): string[];
   /** Each of these makes one try, and fails as `withRetries` expects. */
   post(channel: string, outgoing: Outgoing): Promise<unknown>;
+  upload(channel: string, file: Upload, nonce: string): Promise<unknown>;
   showTyping(channel: string): Promise<unknown>;
+  showPreview(turn: Turn, text: string): Promise<unknown>;
+  /** Removes the preview of a turn that is over, if one is left. */
+  clearPreview?(): Promise<unknown>;
   download(file: Attachment): Promise<Response>;
 }
 
 /** The tag is unique to one message. `files` are those not yet downloaded. */
 type Incoming = { channel: string; tag: string; text: string; files?: Attachment[] };
-type Turn = { channel: string; tag: string };
-/** One post. The nonce stays the same on every try, for a platform that can drop a repeat. */
-type Outgoing = { channel: string; text: string; nonce: string };
+type Turn = { channel: string; tag: string; isStop?: boolean };
+/** A post, or the file in `.outbox/FOLDER/`. The nonce is the same on every try, so a platform can drop a repeat. */
+type Outgoing = { channel: string; text: string; nonce: string; folder?: string };
+type Upload = { name: string; blob: Blob };
 type ChatState = { seen: string[]; queue: Incoming[]; turn?: Turn; outbox: Outgoing[] };
 
 const DIR = process.env.PLANCKCLAW_DIR || "memory";
 const STATE_FILE = join(DIR, `.${platform.name}.json`);
 const EXTENSIONS = process.env.PLANCKCLAW_EXTENSIONS === "1";
+const CLAWS = EXTENSIONS ? (process.env.PLANCKCLAW_CLAWS ?? "").split(/[\s,]+/) : [];
+const FIFO_DIR = EXTENSIONS ? process.env.PLANCKCLAW_FIFO_DIR : undefined;
 const EX_CONFIG = 78;
+const MIB = 1 << 20;
 const SEEN_MAX = 300;
 const TURN_MAX_BYTES = 120 * 1024;
 const TIMEOUT_MS = 30_000;
 const RETRY_MS = 500;
 const RETRY_MAX_MS = 60_000;
-const COMMAND = /^\s*!/;
+const TRANSFER_TIMEOUT_MS = 300_000;
+/** A file that never gets through must not hold up the replies behind it for ever. */
+const TRANSFER_TRIES = 8;
+const NEXT_PART_MS = 1000;
+/** What may be a command, and so goes to the core bare and alone. */
+const COMMAND = /^\s*(!|\/[a-z][\w-]*[.?]?(:|\s|$))/i;
+const STOP_COMMAND = /^\s*(!\s*|\/)stop[.!]*\s*$/i;
+const STOP_WORD = /^\s*stop[.!]*\s*$/i;
+const FILE_TAG = /^file:([\w-]+)$/;
 const UNESCAPED: Record<string, string> = { "\\n": "\n", "\\t": "\t", "\\\\": "\\" };
 const INTERRUPTED =
   "I was interrupted while working on that, and did not try again: a tool may have acted. Ask again if you like.";
+const NO_REPLY = "NO_REPLY";
+const EDITED = "[An earlier message, as edited]";
+const UNREADABLE = "I cannot read that kind of message. Send it as text, a photo, a voice note or a file.";
 
 let toCore = 1;
+let nextPartTimer: Timer | undefined;
 let typingTimer: Timer | undefined;
-let sending = Promise.resolve();
+let sending: Promise<unknown> = Promise.resolve();
 
 const mask = (text: string): string => (platform.secret ? text.replaceAll(platform.secret, "[secret]") : text);
 const reason = (error: unknown): string => mask((error as Error).message);
@@ -243,13 +561,13 @@ class RateLimit extends Error {
 }
 
 /** Tries until it works or is refused. Any other failure may pass, and is waited out. */
-async function withRetries<T>(what: string, attempt: () => Promise<T>): Promise<T> {
-  for (let failures = 0; ; failures++) {
-    const backoffMs = Math.min(RETRY_MS * 2 ** failures, RETRY_MAX_MS);
+async function withRetries<T>(what: string, attempt: () => Promise<T>, triesMax = Infinity): Promise<T> {
+  for (let tries = 1; ; tries++) {
+    const backoffMs = Math.min(RETRY_MS * 2 ** (tries - 1), RETRY_MAX_MS);
     try {
       return await attempt();
     } catch (error) {
-      if (error instanceof Refusal) throw error;
+      if (error instanceof Refusal || tries >= triesMax) throw error;
       const limited = error instanceof RateLimit;
       if (!limited) log(`${what} failed (${reason(error)}). Trying again.`);
       await Bun.sleep((limited && error.waitMs) || backoffMs);
@@ -303,13 +621,54 @@ function saveState(): void {
 
 // ---------------------------------------------------------------- From the queue to the core
 
-/** Takes a message of the owner's, unless it has been taken before. It is on disk when this returns. */
-function accept(message: Incoming): void {
-  if (state.seen.includes(message.tag)) return;
-  state.seen = [...state.seen, message.tag].slice(-SEEN_MAX);
-  state.queue.push(message);
+/**
+ * Takes a message of the owner's, unless it has been taken before. It is on disk when this returns.
+ * `typed` is the part that is the owner's own words: only they can be a command. `isPart`: more of it may follow.
+ */
+function accept(message: Incoming, typed: string, isPart = false): void {
+  const { channel, tag, text, files = [] } = message;
+  if (state.seen.includes(tag)) return;
+  state.seen = [...state.seen, tag].slice(-SEEN_MAX);
+  const stops = EXTENSIONS && (STOP_COMMAND.test(typed) || (state.turn && STOP_WORD.test(typed)));
+  if (stops || COMMAND.test(typed)) {
+    if (stops) requestStop(channel, tag);
+    else state.queue.push({ channel, tag, text: typed });
+    const attached = files.filter((file) => !file.quoted);
+    if (attached.length) state.queue.push({ channel, tag: `${tag}.files`, text: "", files: attached });
+  } else if (text || files.length) {
+    state.queue.push(message);
+    if (isPart) awaitNextPart();
+  } else {
+    say(channel, UNREADABLE);
+  }
   advance();
   void downloadFiles();
+}
+
+/** Holds the queue for a moment, so that the parts of an album, which come one by one, make one turn. */
+function awaitNextPart(): void {
+  clearTimeout(nextPartTimer);
+  nextPartTimer = setTimeout(() => {
+    nextPartTimer = undefined;
+    advance();
+  }, NEXT_PART_MS);
+}
+
+// The core reads no message during a turn, so "!stop" alone would wait behind the turn that it should end. The brain
+// and the claw bridge therefore look for the file `stop` while they work. It stays until "!stop" has been answered.
+function requestStop(channel: string, tag: string): void {
+  setStopFile(true);
+  state.queue.unshift({ channel, tag, text: "!stop" });
+}
+
+function setStopFile(present: boolean): void {
+  if (!FIFO_DIR) return;
+  try {
+    if (present) fs.writeFileSync(join(FIFO_DIR, "stop"), "", { mode: 0o600 });
+    else fs.rmSync(join(FIFO_DIR, "stop"), { force: true });
+  } catch (error) {
+    log(`Cannot signal a stop: ${reason(error)}`);
+  }
 }
 
 /** The messages that make the next turn: those that have waited together in one channel, or one command. */
@@ -330,16 +689,18 @@ function nextBatch(): Incoming[] {
 const wireChannel = (turn: Turn): string => (EXTENSIONS ? `${turn.channel}#${turn.tag}` : turn.channel);
 const probeChannel = (turn: Turn): string => `${turn.channel}#${turn.tag}?`;
 
-/** Saves the state, and starts the next turn if the core is free and the turn's files are here. */
+/** Saves the state, and starts the next turn if the core is free and all of the turn is here. */
 function advance(): void {
   const batch = state.turn ? [] : nextBatch();
   const [first] = batch;
-  if (!first || batch.some((message) => message.files?.length)) {
+  const isStop = first?.text === "!stop";
+  const incomplete = nextPartTimer || batch.some((message) => message.files?.length);
+  if (!first || (incomplete && !isStop)) {
     saveState();
     return;
   }
   state.queue.splice(0, batch.length);
-  state.turn = { channel: first.channel, tag: first.tag };
+  state.turn = { channel: first.channel, tag: first.tag, isStop };
   saveState();
   keepTyping();
   const text = paragraphs(batch.map((message) => message.text));
@@ -378,12 +739,15 @@ function takeReply(line: string): void {
   } else if (turn && wireChannel(turn).endsWith(address)) {
     endTurn(turn, text);
   } else {
-    const [channel = ""] = address.split("#");
-    say(channel, text);
+    const [channel = "", tag = ""] = address.split("#");
+    const [, folder] = tag.match(FILE_TAG) ?? [];
+    if (folder) send([{ channel, text, nonce: newNonce(), folder }]);
+    else say(channel, text);
   }
 }
 
 function endTurn(turn: Turn, reply: string): void {
+  if (turn.isStop) setStopFile(false);
   state.turn = undefined;
   say(turn.channel, reply);
 }
@@ -391,22 +755,49 @@ function endTurn(turn: Turn, reply: string): void {
 const newNonce = (): string => crypto.randomUUID().slice(-23);
 
 function say(channel: string, text: string): void {
-  const chunks = text.trim() === "NO_REPLY" ? [] : split(text);
-  state.outbox.push(...chunks.map((chunk) => ({ channel, text: chunk, nonce: newNonce() })));
-  advance();
-  sendInOrder(emptyOutbox);
+  const chunks = text.trim() === NO_REPLY ? [] : split(text);
+  send(chunks.map((chunk) => ({ channel, text: chunk, nonce: newNonce() })));
 }
 
-function sendInOrder(work: () => Promise<void>): void {
-  sending = sending.then(work);
+function send(posts: Outgoing[]): void {
+  state.outbox.push(...posts);
+  advance();
+  void sendInOrder(emptyOutbox);
+}
+
+/** Posts and previews go out one at a time, so that a late preview cannot land after its reply. */
+function sendInOrder(work: () => Promise<unknown>): Promise<unknown> {
+  const done = sending.then(work);
+  sending = done.catch(() => {});
+  return done;
 }
 
 async function emptyOutbox(): Promise<void> {
+  await clearPreview();
   for (let outgoing = state.outbox[0]; outgoing; outgoing = state.outbox[0]) {
-    await deliverText(outgoing);
+    const folder = outgoing.folder && join(DIR, ".outbox", outgoing.folder);
+    if (folder) await deliverFile(outgoing, folder);
+    else await deliverText(outgoing);
     state.outbox.shift();
     saveState();
+    if (folder) await fs.promises.rm(folder, { recursive: true, force: true }).catch((error) => log(reason(error)));
     if (!state.outbox.length) keepTyping(); // A post ends the typing sign.
+  }
+}
+
+/** Uploads the one file in `folder`, or tells the owner why not. The outgoing text is the path of the original. */
+async function deliverFile(outgoing: Outgoing, folder: string): Promise<void> {
+  try {
+    const name = fs.readdirSync(folder, { withFileTypes: true }).find((entry) => entry.isFile())?.name;
+    if (!name) throw new Error("its copy is gone");
+    const blob = Bun.file(join(folder, name));
+    if (blob.size > UPLOAD_MAX_BYTES) throw new Error(`it is over the chat's limit of ${UPLOAD_MAX_BYTES / MIB} MiB`);
+    const [channel = ""] = platform.destinations(outgoing.channel);
+    const upload = () => platform.upload(channel, { name, blob }, outgoing.nonce);
+    await withRetries(`Uploading ${name}`, upload, TRANSFER_TRIES);
+  } catch (error) {
+    const [text = ""] = split(`I could not send \`${outgoing.text}\`: ${reason(error)}.`);
+    await deliverText({ ...outgoing, text });
   }
 }
 
@@ -425,9 +816,10 @@ async function main([replies, messages]: string[]): Promise<void> {
   else if (state.turn) endTurn(state.turn, INTERRUPTED);
   if (state.queue.length) advance();
   keepTyping();
-  sendInOrder(emptyOutbox);
+  void sendInOrder(emptyOutbox);
   void downloadFiles();
   void platform.listen();
+  followProgress().catch((error) => log(`There will be no previews: ${reason(error)}`));
   for await (const line of readLines(replies ? openFifo(replies, "r") : 0)) takeReply(line);
   await sending;
   process.exit(0);
@@ -435,15 +827,130 @@ async function main([replies, messages]: string[]): Promise<void> {
 
 // ================================================================ END shared "chat"
 
+// ================================================================ BEGIN shared "preview": the same on every platform
+//
+// The brain and the claw bridge write what they are doing to the FIFO `progress`, if it is there. A preview is only
+// a courtesy: one that fails is skipped, and the reply never depends on it.
+
+type Progress = { turn?: string; tool?: string; text?: string; restart?: boolean };
+/** `earlier` is what the model wrote before its last tool call, and `text` what it has written since. */
+type Preview = { turn: Turn; earlier: string; text: string; tool: string };
+
+/** A turn that is over sooner shows no preview. */
+const PREVIEW_AFTER_MS = 1500;
+const PREVIEW_GAP_MS = 1250;
+/** Telegram drops a draft after 30 s. */
+const PREVIEW_RENEW_MS = 20_000;
+const PREVIEW_TIMEOUT_MS = 5000;
+const PREVIEW_MAX = 1800;
+const CLEAR_RETRY_MS = 5000;
+
+let preview: Preview | undefined;
+let clearTimer: Timer | undefined;
+
+async function followProgress(): Promise<void> {
+  if (!FIFO_DIR || !fs.existsSync(FIFO_DIR)) return;
+  const path = join(FIFO_DIR, "progress");
+  if (!fs.existsSync(path)) await Bun.spawn(["mkfifo", "-m", "600", "--", path]).exited;
+  for await (const line of readLines(openFifo(path, "r"))) {
+    try {
+      takeProgress(JSON.parse(line));
+    } catch {
+      // Its writer died in the middle of it.
+    }
+  }
+}
+
+function takeProgress(progress: Progress): void {
+  const { turn } = state;
+  if (progress.turn !== undefined) {
+    const isOurs = turn && progress.turn === wireChannel(turn);
+    preview = isOurs ? { turn, earlier: "", text: "", tool: "" } : undefined;
+    if (preview) void keepPreviewing(preview);
+  }
+  if (!preview) return;
+  if (progress.restart) preview.text = "";
+  if (progress.text) {
+    preview.text += progress.text;
+    preview.tool = "";
+  }
+  if (progress.tool) {
+    preview.earlier = paragraphs([preview.earlier, unlessSilent(preview.text)]);
+    preview.text = "";
+    preview.tool = progress.tool;
+  }
+}
+
+/** Holds back what is, or may yet become, NO_REPLY. */
+function unlessSilent(text: string): string {
+  const words = text.trim();
+  return NO_REPLY.startsWith(words.slice(0, NO_REPLY.length)) ? "" : words;
+}
+
+/** The end of what has been written, and the tool at work. */
+function previewText({ earlier, text, tool }: Preview): string {
+  const whole = paragraphs([earlier, unlessSilent(text), tool && `⚙ ${tool}`]);
+  const end = whole.length > PREVIEW_MAX ? `…${whole.slice(-PREVIEW_MAX)}` : whole;
+  return end.toWellFormed();
+}
+
+async function keepPreviewing(current: Preview): Promise<void> {
+  const isLive = (): boolean => preview === current && state.turn === current.turn;
+  let shown = "";
+  let shownAt = 0;
+
+  async function update(): Promise<void> {
+    const text = previewText(current) || (shown && "…");
+    const isFresh = text === shown && Date.now() - shownAt < PREVIEW_RENEW_MS;
+    if (!text || isFresh || !isLive()) return;
+    await platform.showPreview(current.turn, text);
+    shown = text;
+    shownAt = Date.now();
+  }
+
+  await Bun.sleep(PREVIEW_AFTER_MS);
+  while (isLive()) {
+    try {
+      await sendInOrder(update);
+    } catch (error) {
+      if (error instanceof Refusal) return;
+      if (error instanceof RateLimit) await Bun.sleep(error.waitMs || 0);
+    }
+    await Bun.sleep(PREVIEW_GAP_MS);
+  }
+}
+
+/** One try now, so that the reply need not wait, and more later. */
+async function clearPreview(): Promise<void> {
+  clearTimeout(clearTimer);
+  await platform.clearPreview?.().catch((error) => {
+    const waitMs = (error instanceof RateLimit && error.waitMs) || CLEAR_RETRY_MS;
+    clearTimer = setTimeout(sendInOrder, waitMs, clearPreview);
+  });
+}
+
+// ================================================================ END shared "preview"
+
 // ================================================================ BEGIN shared "inbox": the same on every platform
 
-/** `source` is what the platform downloads it by. */
-type Attachment = { id: string; name: string; size: number; source: string };
+type Attachment = {
+  id: string;
+  name: string;
+  size: number;
+  /** What the platform downloads it by. */
+  source: string;
+  /** The owner's own voice note, whose words are the message. */
+  voice?: boolean;
+  /** It belongs to the message that this one replies to. */
+  quoted?: boolean;
+};
 
-const MIB = 1 << 20;
 const FILE_MAX_BYTES = 20 << 20;
-const DOWNLOAD_TIMEOUT_MS = 120_000;
-const NOT_PLAIN_TEXT = /\.(pdf|png|jpe?g|gif|webp)$/i;
+/** The attachments claw pages a longer text, which would else fill the history. */
+const INLINE_MAX_BYTES = EXTENSIONS && !CLAWS.includes("-attachments") ? 8192 : TURN_MAX_BYTES;
+const NOT_PLAIN_TEXT = /\.(pdf|eml|png|jpe?g|gif|webp)$/i;
+const NOT_IN_NAMES = /[^\p{L}\p{M}\p{N}._-]/gu;
+const NAME_MAX_BYTES = 200;
 
 let downloading = false;
 
@@ -455,7 +962,7 @@ async function downloadFiles(): Promise<void> {
     const message = state.queue.find((waiting) => waiting.files?.length);
     const file = message?.files?.[0];
     if (!file) break;
-    const room = TURN_MAX_BYTES - Buffer.byteLength(message.text);
+    const room = Math.min(INLINE_MAX_BYTES, TURN_MAX_BYTES - Buffer.byteLength(message.text));
     message.text = paragraphs([message.text, await describeFile(file, room)]);
     message.files?.shift();
     advance();
@@ -467,23 +974,28 @@ async function downloadFiles(): Promise<void> {
 async function describeFile(file: Attachment, room: number): Promise<string> {
   const name = safeName(file.name);
   try {
-    const bytes = await fetchFile(file);
-    const text = NOT_PLAIN_TEXT.test(name) ? undefined : plainText(bytes);
+    const bytes = await withRetries(`Downloading ${name}`, () => fetchFile(file), TRANSFER_TRIES);
+    const text = file.voice || NOT_PLAIN_TEXT.test(name) ? undefined : plainText(bytes);
     if (text !== undefined && Buffer.byteLength(text) <= room) return `[Attached file ${name}]\n${text}`;
-    return `[Attached file saved as workspace/inbox/${saveToInbox(safeName(file.id), name, bytes)}]`;
+    const saved = saveToInbox(safeName(file.id), name, bytes);
+    return `[${file.voice ? "Voice note" : "Attached file"} saved as workspace/inbox/${saved}]`;
   } catch (error) {
     return `[Attached file ${name} could not be fetched: ${reason(error)}]`;
   }
 }
 
+/** Keeps the letters of any script. A long name keeps its end, where its type is. */
 function safeName(name: string): string {
-  return name.replace(/[^\w.-]/g, "_").slice(-80);
+  const characters = [...name.normalize().replace(NOT_IN_NAMES, "_")].slice(-NAME_MAX_BYTES);
+  while (Buffer.byteLength(characters.join("")) > NAME_MAX_BYTES) characters.shift();
+  return characters.join("");
 }
 
 async function fetchFile(file: Attachment): Promise<Buffer> {
   const tooBig = new Refusal(`it is over ${FILE_MAX_BYTES / MIB} MiB`);
   if (file.size > FILE_MAX_BYTES) throw tooBig;
   const response = await platform.download(file);
+  if (response.status >= 500) throw new Error(`status ${response.status}`);
   if (!response.ok) throw new Refusal(`status ${response.status}`);
   const parts: Uint8Array[] = [];
   let received = 0;
@@ -502,10 +1014,30 @@ function plainText(bytes: Buffer): string | undefined {
   return /[\0\ufffd]/.test(text) ? undefined : text;
 }
 
+// Tools can write in the workspace, so the inbox or a name in it may be a link to elsewhere, or a FIFO. The inbox is
+// therefore opened without following a link, and written through that descriptor, whatever its name means by then.
+// The file must be a new one ("wx"); if its name is taken, the id gets a number.
 function saveToInbox(id: string, name: string, bytes: Buffer): string {
-  fs.mkdirSync(join(DIR, "workspace/inbox"), { recursive: true, mode: 0o700 });
-  fs.writeFileSync(join(DIR, "workspace/inbox", `${id}-${name}`), bytes, { mode: 0o600 });
-  return `${id}-${name}`;
+  const inbox = openInbox();
+  try {
+    for (let copy = 1; ; copy++) {
+      const fileName = copy === 1 ? `${id}-${name}` : `${id}.${copy}-${name}`;
+      const path = `/proc/self/fd/${inbox}/${fileName}`;
+      if (fs.lstatSync(path, { throwIfNoEntry: false })) continue;
+      fs.writeFileSync(path, bytes, { flag: "wx", mode: 0o600, flush: true });
+      return fileName;
+    }
+  } finally {
+    fs.closeSync(inbox);
+  }
+}
+
+function openInbox(): number {
+  const path = join(DIR, "workspace/inbox");
+  const stats = fs.lstatSync(path, { throwIfNoEntry: false });
+  if (!stats) fs.mkdirSync(path, { recursive: true, mode: 0o700 });
+  else if (!stats.isDirectory()) throw new Error("workspace/inbox is a link or a file, and must be a plain folder");
+  return fs.openSync(path, fs.constants.O_RDONLY | fs.constants.O_DIRECTORY | fs.constants.O_NOFOLLOW);
 }
 
 // ================================================================ END shared "inbox"

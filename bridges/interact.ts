@@ -8,18 +8,26 @@
 // .discord.json in the memory folder. What may pass is retried for ever; a bad token or intent exits with 78.
 
 import * as fs from "node:fs";
-import { join } from "node:path";
-import type { APIApplication, APIGatewayBotInfo, APIMessage, GatewayReceivePayload } from "discord-api-types/v10";
+import { basename, extname, join } from "node:path";
+import type {
+  APIApplication,
+  APIEmbed,
+  APIGatewayBotInfo,
+  APIMessage,
+  GatewayReceivePayload,
+} from "discord-api-types/v10";
 
 const TOKEN = process.env.DISCORD_BOT_TOKEN?.trim() ?? "";
 const CHANNELS: string[] = process.env.DISCORD_CHANNEL_ID?.match(/\d+/g) ?? [];
 const API = (process.env.DISCORD_API_URL || "https://discord.com/api/v10").replace(/\/+$/, "");
 
 const POST_MAX = 2000;
+const UPLOAD_MAX_BYTES = 20 << 20;
 const PAGE_SIZE = 100;
 const TYPING_MS = 8000;
 const NO_PINGS = { parse: [] };
 const MessageType = { Default: 0, Reply: 19 };
+const MessageFlag = { SuppressEmbeds: 1 << 2, SuppressNotifications: 1 << 12, IsVoiceMessage: 1 << 13 };
 /** The other types are notices, such as of a pin. */
 const OWNER_MESSAGE_TYPES = [MessageType.Default, MessageType.Reply];
 const BAD_TOKEN =
@@ -33,6 +41,8 @@ type State = ChatState & {
   dm?: string;
   /** When each of the last day's sessions began. */
   identifies: number[];
+  /** The preview message of the turn with this tag. It has no id until Discord has confirmed it. */
+  preview?: { channel: string; tag: string; nonce: string; id?: string };
 };
 
 const state: State = { cursors: {}, seen: [], identifies: [], queue: [], outbox: [] };
@@ -44,8 +54,11 @@ const platform: Platform = {
   listen,
   destinations: (channel) => [channel, CHANNELS[0] ?? "", state.dm ?? ""].filter((id) => /^\d+$/.test(id)),
   post: (channel, { text, nonce }) => request("POST", messagesPath(channel), { content: text, ...postOnce(nonce) }),
+  upload,
   showTyping: (channel) => request("POST", `/channels/${channel}/typing`, {}),
-  download: (file) => fetch(file.source, { signal: AbortSignal.timeout(DOWNLOAD_TIMEOUT_MS) }),
+  showPreview,
+  clearPreview: deletePreview,
+  download: (file) => fetch(file.source, { signal: AbortSignal.timeout(TRANSFER_TIMEOUT_MS) }),
 };
 
 // ---------------------------------------------------------------- REST
@@ -54,17 +67,25 @@ const messagesPath = (channel: string): string => `/channels/${channel}/messages
 /** Discord drops a post whose nonce it has just seen, so a retry cannot double it. */
 const postOnce = (nonce: string): object => ({ nonce, enforce_nonce: true, allowed_mentions: NO_PINGS });
 
-async function request<T>(method: string, path: string, body?: object): Promise<T> {
+/** By route, when Discord will take a request again. It bans an address that earns too many 429s. */
+const spentUntil = new Map<string, number>();
+
+async function request<T>(method: string, path: string, body?: object, timeoutMs = TIMEOUT_MS): Promise<T> {
+  const route = `${method} ${path.replace(/\/messages\b.*/, "/messages")}`;
+  const waitMs = (spentUntil.get(route) ?? 0) - Date.now();
+  if (waitMs > 0) throw new RateLimit(waitMs);
+  const headers = new Headers({ authorization: `Bot ${TOKEN}`, "user-agent": "DiscordBot (planckclaw, 1)" });
+  const isForm = body instanceof FormData;
+  if (body && !isForm) headers.set("content-type", "application/json");
   const response = await fetch(API + path, {
     method,
-    headers: {
-      authorization: `Bot ${TOKEN}`,
-      "user-agent": "DiscordBot (planckclaw, 1)",
-      "content-type": "application/json",
-    },
-    body: JSON.stringify(body),
-    signal: AbortSignal.timeout(TIMEOUT_MS),
+    headers,
+    body: isForm ? body : JSON.stringify(body),
+    signal: AbortSignal.timeout(timeoutMs),
   });
+  if (response.headers.get("x-ratelimit-remaining") === "0") {
+    spentUntil.set(route, Date.now() + Number(response.headers.get("x-ratelimit-reset-after")) * 1000);
+  }
   if (!response.ok) throw await failureOf(response);
   // A post that was taken must not be sent again because its receipt was cut short.
   return (await (method === "GET" ? response.json() : response.json().catch(() => ({})))) as T;
@@ -81,25 +102,122 @@ async function failureOf(response: Response): Promise<Error> {
 
 const get = <T>(path: string): Promise<T | undefined> => unlessRefused(path, () => request<T>("GET", path));
 
+/** Discord itself shows an image as a picture. */
+async function upload(channel: string, { name, blob }: Upload, nonce: string): Promise<unknown> {
+  const form = new FormData();
+  form.set("payload_json", JSON.stringify({ attachments: [{ id: 0, filename: name }], ...postOnce(nonce) }));
+  form.set("files[0]", blob, name);
+  try {
+    return await request("POST", messagesPath(channel), form, TRANSFER_TIMEOUT_MS);
+  } catch (error) {
+    const forbidden = error instanceof Refusal && error.message.startsWith("403");
+    throw forbidden ? new Refusal("the bot needs the Attach Files permission in this channel") : error;
+  }
+}
+
+// ---------------------------------------------------------------- The preview message
+//
+// A preview is a real message: posted once, edited as the turn goes on, and deleted before the reply. It is noted in
+// the state file before it is posted, so that a crash cannot leave it behind. If Discord's confirmation never came,
+// and with it the id, the message is found by the mark that it ends with.
+
+const PREVIEW_MARK = "\n-# working…";
+const PREVIEW_FLAGS = MessageFlag.SuppressEmbeds | MessageFlag.SuppressNotifications;
+
+async function showPreview(turn: Turn, text: string): Promise<void> {
+  await deletePreview();
+  if (!state.preview) {
+    state.preview = { channel: turn.channel, tag: turn.tag, nonce: newNonce() };
+    saveState();
+  }
+  const { channel, id, nonce } = state.preview;
+  const content = text + PREVIEW_MARK;
+  if (id) {
+    await request(
+      "PATCH",
+      `${messagesPath(channel)}/${id}`,
+      { content, allowed_mentions: NO_PINGS },
+      PREVIEW_TIMEOUT_MS,
+    );
+    return;
+  }
+  const body = { content, flags: PREVIEW_FLAGS, ...postOnce(nonce) };
+  const posted = await request<Message>("POST", messagesPath(channel), body, PREVIEW_TIMEOUT_MS);
+  state.preview.id = posted.id;
+  saveState();
+}
+
+async function deletePreview(): Promise<void> {
+  if (!state.preview || state.preview.tag === state.turn?.tag) return;
+  const path = messagesPath(state.preview.channel);
+  try {
+    const id = state.preview.id ?? (await findPreview(path));
+    if (id) await request("DELETE", `${path}/${id}`, undefined, PREVIEW_TIMEOUT_MS);
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error; // Else it is gone already, or out of reach.
+  }
+  state.preview = undefined;
+  saveState();
+}
+
+async function findPreview(path: string): Promise<string | undefined> {
+  const newest = await request<Message[]>("GET", `${path}?limit=${PAGE_SIZE}`, undefined, PREVIEW_TIMEOUT_MS);
+  return newest.find(({ author, content }) => author.bot && content.endsWith(PREVIEW_MARK))?.id;
+}
+
 // ---------------------------------------------------------------- What a message says
 
-function textOf(message: Message): string {
-  const forwarded = (message.message_snapshots ?? []).map((snapshot) => snapshot.message);
+/** A message, or the part of one that a forward carries. */
+type Content = Partial<Message>;
+type Component = { type: number; content?: string; components?: Component[] };
+
+const lines = (parts: (string | null | undefined)[]): string => parts.filter(Boolean).join("\n");
+const forwardsOf = (message: Content): Content[] => (message.message_snapshots ?? []).map((part) => part.message);
+const componentText = ({ content, components = [] }: Component): string =>
+  lines([content, ...components.map(componentText)]);
+
+function embedText({ author, title, url, description, fields = [], image, footer }: APIEmbed): string {
+  const rows = fields.map(({ name, value }) => `${name}: ${value}`);
+  return lines([author?.name, title, url, description, ...rows, image?.url, footer?.text]);
+}
+
+function textOf(message: Content): string {
+  const { content = "", referenced_message: repliedTo, poll } = message;
+  // The card that Discord draws for a link is a stranger's text, and the link is there already.
+  const embeds = (message.embeds ?? []).filter(({ url }) => !url || !content.includes(url));
+  const answers = poll?.answers.map((answer) => `- ${answer.poll_media.text}`) ?? [];
   return paragraphs([
-    quote(message.referenced_message?.content ?? ""),
-    message.content,
-    ...forwarded.map(({ content }) => `[Forwarded]\n${quote(content)}`),
+    quote(repliedTo ? textOf(repliedTo) : ""),
+    content,
+    ...embeds.map((embed) => quote(embedText(embed))),
+    ...(message.components ?? []).map((component) => quote(componentText(component))),
+    ...forwardsOf(message).map((forward) => `[Forwarded]\n${quote(textOf(forward))}`),
     ...(message.sticker_items ?? []).map(({ name }) => `[Sticker: ${name}]`),
+    poll && lines([`[Poll: ${poll.question.text}]`, ...answers]),
   ]);
 }
 
+function attachmentsOf(message: Content): Attachment[] {
+  const attachments = [message, ...forwardsOf(message)].flatMap((part) => part.attachments ?? []);
+  return attachments.map(({ id, filename, title, size, url }) => {
+    // Discord strips a name to ASCII, and keeps the real one as the title, with or without its extension.
+    const extension = extname(filename);
+    const name = title ? basename(title, extension) + extension : filename;
+    return { id, name, size, source: url };
+  });
+}
+
 function filesOf(message: Message): Attachment[] {
-  const forwarded = (message.message_snapshots ?? []).map((snapshot) => snapshot.message);
-  const attachments = [message, ...forwarded].flatMap((part) => part.attachments ?? []);
-  return attachments.map(({ id, filename, size, url }) => ({ id, name: filename, size, source: url }));
+  const voice = Boolean((message.flags ?? 0) & MessageFlag.IsVoiceMessage) && !message.message_snapshots?.length;
+  return [
+    ...attachmentsOf(message.referenced_message ?? {}).map((file) => ({ ...file, quoted: true })),
+    ...attachmentsOf(message).map((file) => ({ ...file, voice })),
+  ];
 }
 
 // ---------------------------------------------------------------- Which messages are heard
+
+const EDIT_AGE_MAX_MS = 3_600_000;
 
 let receiving = Promise.resolve();
 
@@ -119,7 +237,7 @@ function isFromOwner({ author, webhook_id, type = MessageType.Default }: Message
 /** Discord may repeat an event. `accept` knows the latest messages; this catches one that is older than them all. */
 function isLongPast({ id, channel_id }: Message): boolean {
   if (state.seen.length < SEEN_MAX || isPastCursor(channel_id, id)) return false;
-  return state.seen.every((seen) => byAge(id, seen) < 0);
+  return state.seen.every((tag) => tag.includes(".") || byAge(id, tag) < 0);
 }
 
 async function receive(message: Message): Promise<void> {
@@ -130,9 +248,17 @@ async function receive(message: Message): Promise<void> {
   }
   const heard = isFromOwner(message) && !isLongPast(message);
   if (isPastCursor(channel, id)) state.cursors[channel] = id;
-  if (!heard) return;
-  if (COMMAND.test(content)) accept({ channel, tag: id, text: content });
-  else accept({ channel, tag: id, text: textOf(message), files: filesOf(message) });
+  if (heard) accept({ channel, tag: id, text: textOf(message), files: filesOf(message) }, content);
+}
+
+/** An edit is a new message, and never a command. A link preview or a pin is an update too, but no new edit. */
+async function receiveEdit(message: Message): Promise<void> {
+  const { id, channel_id: channel, content, edited_timestamp } = message;
+  const editedAt = Date.parse(edited_timestamp ?? "");
+  const isRecent = editedAt > Date.now() - EDIT_AGE_MAX_MS;
+  if (!isRecent || !content || !isFromOwner(message)) return;
+  if (!CHANNELS.includes(channel) && channel !== state.dm) return;
+  accept({ channel, tag: `${id}.${editedAt}`, text: `${EDITED}\n${content}` }, "");
 }
 
 // ---------------------------------------------------------------- Catching up
@@ -293,6 +419,7 @@ function dispatch(event: Dispatch, url: string): void {
   if (opensSession(event) || missedEvents) receiveInOrder(catchUp);
   if (session) session.seq = Math.max(session.seq, event.s ?? 0);
   if (event.t === "MESSAGE_CREATE") receiveInOrder(() => receive(event.d));
+  if (event.t === "MESSAGE_UPDATE") receiveInOrder(() => receiveEdit(event.d));
 }
 
 /** Where to identify, once both our count of the day's sessions and Discord's allow it. */
@@ -358,34 +485,54 @@ interface Platform {
   destinations(channel: string): string[];
   /** Each of these makes one try, and fails as `withRetries` expects. */
   post(channel: string, outgoing: Outgoing): Promise<unknown>;
+  upload(channel: string, file: Upload, nonce: string): Promise<unknown>;
   showTyping(channel: string): Promise<unknown>;
+  showPreview(turn: Turn, text: string): Promise<unknown>;
+  /** Removes the preview of a turn that is over, if one is left. */
+  clearPreview?(): Promise<unknown>;
   download(file: Attachment): Promise<Response>;
 }
 
 /** The tag is unique to one message. `files` are those not yet downloaded. */
 type Incoming = { channel: string; tag: string; text: string; files?: Attachment[] };
-type Turn = { channel: string; tag: string };
-/** One post. The nonce stays the same on every try, for a platform that can drop a repeat. */
-type Outgoing = { channel: string; text: string; nonce: string };
+type Turn = { channel: string; tag: string; isStop?: boolean };
+/** A post, or the file in `.outbox/FOLDER/`. The nonce is the same on every try, so a platform can drop a repeat. */
+type Outgoing = { channel: string; text: string; nonce: string; folder?: string };
+type Upload = { name: string; blob: Blob };
 type ChatState = { seen: string[]; queue: Incoming[]; turn?: Turn; outbox: Outgoing[] };
 
 const DIR = process.env.PLANCKCLAW_DIR || "memory";
 const STATE_FILE = join(DIR, `.${platform.name}.json`);
 const EXTENSIONS = process.env.PLANCKCLAW_EXTENSIONS === "1";
+const CLAWS = EXTENSIONS ? (process.env.PLANCKCLAW_CLAWS ?? "").split(/[\s,]+/) : [];
+const FIFO_DIR = EXTENSIONS ? process.env.PLANCKCLAW_FIFO_DIR : undefined;
 const EX_CONFIG = 78;
+const MIB = 1 << 20;
 const SEEN_MAX = 300;
 const TURN_MAX_BYTES = 120 * 1024;
 const TIMEOUT_MS = 30_000;
 const RETRY_MS = 500;
 const RETRY_MAX_MS = 60_000;
-const COMMAND = /^\s*!/;
+const TRANSFER_TIMEOUT_MS = 300_000;
+/** A file that never gets through must not hold up the replies behind it for ever. */
+const TRANSFER_TRIES = 8;
+const NEXT_PART_MS = 1000;
+/** What may be a command, and so goes to the core bare and alone. */
+const COMMAND = /^\s*(!|\/[a-z][\w-]*[.?]?(:|\s|$))/i;
+const STOP_COMMAND = /^\s*(!\s*|\/)stop[.!]*\s*$/i;
+const STOP_WORD = /^\s*stop[.!]*\s*$/i;
+const FILE_TAG = /^file:([\w-]+)$/;
 const UNESCAPED: Record<string, string> = { "\\n": "\n", "\\t": "\t", "\\\\": "\\" };
 const INTERRUPTED =
   "I was interrupted while working on that, and did not try again: a tool may have acted. Ask again if you like.";
+const NO_REPLY = "NO_REPLY";
+const EDITED = "[An earlier message, as edited]";
+const UNREADABLE = "I cannot read that kind of message. Send it as text, a photo, a voice note or a file.";
 
 let toCore = 1;
+let nextPartTimer: Timer | undefined;
 let typingTimer: Timer | undefined;
-let sending = Promise.resolve();
+let sending: Promise<unknown> = Promise.resolve();
 
 const mask = (text: string): string => (platform.secret ? text.replaceAll(platform.secret, "[secret]") : text);
 const reason = (error: unknown): string => mask((error as Error).message);
@@ -414,13 +561,13 @@ class RateLimit extends Error {
 }
 
 /** Tries until it works or is refused. Any other failure may pass, and is waited out. */
-async function withRetries<T>(what: string, attempt: () => Promise<T>): Promise<T> {
-  for (let failures = 0; ; failures++) {
-    const backoffMs = Math.min(RETRY_MS * 2 ** failures, RETRY_MAX_MS);
+async function withRetries<T>(what: string, attempt: () => Promise<T>, triesMax = Infinity): Promise<T> {
+  for (let tries = 1; ; tries++) {
+    const backoffMs = Math.min(RETRY_MS * 2 ** (tries - 1), RETRY_MAX_MS);
     try {
       return await attempt();
     } catch (error) {
-      if (error instanceof Refusal) throw error;
+      if (error instanceof Refusal || tries >= triesMax) throw error;
       const limited = error instanceof RateLimit;
       if (!limited) log(`${what} failed (${reason(error)}). Trying again.`);
       await Bun.sleep((limited && error.waitMs) || backoffMs);
@@ -474,13 +621,54 @@ function saveState(): void {
 
 // ---------------------------------------------------------------- From the queue to the core
 
-/** Takes a message of the owner's, unless it has been taken before. It is on disk when this returns. */
-function accept(message: Incoming): void {
-  if (state.seen.includes(message.tag)) return;
-  state.seen = [...state.seen, message.tag].slice(-SEEN_MAX);
-  state.queue.push(message);
+/**
+ * Takes a message of the owner's, unless it has been taken before. It is on disk when this returns.
+ * `typed` is the part that is the owner's own words: only they can be a command. `isPart`: more of it may follow.
+ */
+function accept(message: Incoming, typed: string, isPart = false): void {
+  const { channel, tag, text, files = [] } = message;
+  if (state.seen.includes(tag)) return;
+  state.seen = [...state.seen, tag].slice(-SEEN_MAX);
+  const stops = EXTENSIONS && (STOP_COMMAND.test(typed) || (state.turn && STOP_WORD.test(typed)));
+  if (stops || COMMAND.test(typed)) {
+    if (stops) requestStop(channel, tag);
+    else state.queue.push({ channel, tag, text: typed });
+    const attached = files.filter((file) => !file.quoted);
+    if (attached.length) state.queue.push({ channel, tag: `${tag}.files`, text: "", files: attached });
+  } else if (text || files.length) {
+    state.queue.push(message);
+    if (isPart) awaitNextPart();
+  } else {
+    say(channel, UNREADABLE);
+  }
   advance();
   void downloadFiles();
+}
+
+/** Holds the queue for a moment, so that the parts of an album, which come one by one, make one turn. */
+function awaitNextPart(): void {
+  clearTimeout(nextPartTimer);
+  nextPartTimer = setTimeout(() => {
+    nextPartTimer = undefined;
+    advance();
+  }, NEXT_PART_MS);
+}
+
+// The core reads no message during a turn, so "!stop" alone would wait behind the turn that it should end. The brain
+// and the claw bridge therefore look for the file `stop` while they work. It stays until "!stop" has been answered.
+function requestStop(channel: string, tag: string): void {
+  setStopFile(true);
+  state.queue.unshift({ channel, tag, text: "!stop" });
+}
+
+function setStopFile(present: boolean): void {
+  if (!FIFO_DIR) return;
+  try {
+    if (present) fs.writeFileSync(join(FIFO_DIR, "stop"), "", { mode: 0o600 });
+    else fs.rmSync(join(FIFO_DIR, "stop"), { force: true });
+  } catch (error) {
+    log(`Cannot signal a stop: ${reason(error)}`);
+  }
 }
 
 /** The messages that make the next turn: those that have waited together in one channel, or one command. */
@@ -501,16 +689,18 @@ function nextBatch(): Incoming[] {
 const wireChannel = (turn: Turn): string => (EXTENSIONS ? `${turn.channel}#${turn.tag}` : turn.channel);
 const probeChannel = (turn: Turn): string => `${turn.channel}#${turn.tag}?`;
 
-/** Saves the state, and starts the next turn if the core is free and the turn's files are here. */
+/** Saves the state, and starts the next turn if the core is free and all of the turn is here. */
 function advance(): void {
   const batch = state.turn ? [] : nextBatch();
   const [first] = batch;
-  if (!first || batch.some((message) => message.files?.length)) {
+  const isStop = first?.text === "!stop";
+  const incomplete = nextPartTimer || batch.some((message) => message.files?.length);
+  if (!first || (incomplete && !isStop)) {
     saveState();
     return;
   }
   state.queue.splice(0, batch.length);
-  state.turn = { channel: first.channel, tag: first.tag };
+  state.turn = { channel: first.channel, tag: first.tag, isStop };
   saveState();
   keepTyping();
   const text = paragraphs(batch.map((message) => message.text));
@@ -549,12 +739,15 @@ function takeReply(line: string): void {
   } else if (turn && wireChannel(turn).endsWith(address)) {
     endTurn(turn, text);
   } else {
-    const [channel = ""] = address.split("#");
-    say(channel, text);
+    const [channel = "", tag = ""] = address.split("#");
+    const [, folder] = tag.match(FILE_TAG) ?? [];
+    if (folder) send([{ channel, text, nonce: newNonce(), folder }]);
+    else say(channel, text);
   }
 }
 
 function endTurn(turn: Turn, reply: string): void {
+  if (turn.isStop) setStopFile(false);
   state.turn = undefined;
   say(turn.channel, reply);
 }
@@ -562,22 +755,49 @@ function endTurn(turn: Turn, reply: string): void {
 const newNonce = (): string => crypto.randomUUID().slice(-23);
 
 function say(channel: string, text: string): void {
-  const chunks = text.trim() === "NO_REPLY" ? [] : split(text);
-  state.outbox.push(...chunks.map((chunk) => ({ channel, text: chunk, nonce: newNonce() })));
-  advance();
-  sendInOrder(emptyOutbox);
+  const chunks = text.trim() === NO_REPLY ? [] : split(text);
+  send(chunks.map((chunk) => ({ channel, text: chunk, nonce: newNonce() })));
 }
 
-function sendInOrder(work: () => Promise<void>): void {
-  sending = sending.then(work);
+function send(posts: Outgoing[]): void {
+  state.outbox.push(...posts);
+  advance();
+  void sendInOrder(emptyOutbox);
+}
+
+/** Posts and previews go out one at a time, so that a late preview cannot land after its reply. */
+function sendInOrder(work: () => Promise<unknown>): Promise<unknown> {
+  const done = sending.then(work);
+  sending = done.catch(() => {});
+  return done;
 }
 
 async function emptyOutbox(): Promise<void> {
+  await clearPreview();
   for (let outgoing = state.outbox[0]; outgoing; outgoing = state.outbox[0]) {
-    await deliverText(outgoing);
+    const folder = outgoing.folder && join(DIR, ".outbox", outgoing.folder);
+    if (folder) await deliverFile(outgoing, folder);
+    else await deliverText(outgoing);
     state.outbox.shift();
     saveState();
+    if (folder) await fs.promises.rm(folder, { recursive: true, force: true }).catch((error) => log(reason(error)));
     if (!state.outbox.length) keepTyping(); // A post ends the typing sign.
+  }
+}
+
+/** Uploads the one file in `folder`, or tells the owner why not. The outgoing text is the path of the original. */
+async function deliverFile(outgoing: Outgoing, folder: string): Promise<void> {
+  try {
+    const name = fs.readdirSync(folder, { withFileTypes: true }).find((entry) => entry.isFile())?.name;
+    if (!name) throw new Error("its copy is gone");
+    const blob = Bun.file(join(folder, name));
+    if (blob.size > UPLOAD_MAX_BYTES) throw new Error(`it is over the chat's limit of ${UPLOAD_MAX_BYTES / MIB} MiB`);
+    const [channel = ""] = platform.destinations(outgoing.channel);
+    const upload = () => platform.upload(channel, { name, blob }, outgoing.nonce);
+    await withRetries(`Uploading ${name}`, upload, TRANSFER_TRIES);
+  } catch (error) {
+    const [text = ""] = split(`I could not send \`${outgoing.text}\`: ${reason(error)}.`);
+    await deliverText({ ...outgoing, text });
   }
 }
 
@@ -596,9 +816,10 @@ async function main([replies, messages]: string[]): Promise<void> {
   else if (state.turn) endTurn(state.turn, INTERRUPTED);
   if (state.queue.length) advance();
   keepTyping();
-  sendInOrder(emptyOutbox);
+  void sendInOrder(emptyOutbox);
   void downloadFiles();
   void platform.listen();
+  followProgress().catch((error) => log(`There will be no previews: ${reason(error)}`));
   for await (const line of readLines(replies ? openFifo(replies, "r") : 0)) takeReply(line);
   await sending;
   process.exit(0);
@@ -606,15 +827,130 @@ async function main([replies, messages]: string[]): Promise<void> {
 
 // ================================================================ END shared "chat"
 
+// ================================================================ BEGIN shared "preview": the same on every platform
+//
+// The brain and the claw bridge write what they are doing to the FIFO `progress`, if it is there. A preview is only
+// a courtesy: one that fails is skipped, and the reply never depends on it.
+
+type Progress = { turn?: string; tool?: string; text?: string; restart?: boolean };
+/** `earlier` is what the model wrote before its last tool call, and `text` what it has written since. */
+type Preview = { turn: Turn; earlier: string; text: string; tool: string };
+
+/** A turn that is over sooner shows no preview. */
+const PREVIEW_AFTER_MS = 1500;
+const PREVIEW_GAP_MS = 1250;
+/** Telegram drops a draft after 30 s. */
+const PREVIEW_RENEW_MS = 20_000;
+const PREVIEW_TIMEOUT_MS = 5000;
+const PREVIEW_MAX = 1800;
+const CLEAR_RETRY_MS = 5000;
+
+let preview: Preview | undefined;
+let clearTimer: Timer | undefined;
+
+async function followProgress(): Promise<void> {
+  if (!FIFO_DIR || !fs.existsSync(FIFO_DIR)) return;
+  const path = join(FIFO_DIR, "progress");
+  if (!fs.existsSync(path)) await Bun.spawn(["mkfifo", "-m", "600", "--", path]).exited;
+  for await (const line of readLines(openFifo(path, "r"))) {
+    try {
+      takeProgress(JSON.parse(line));
+    } catch {
+      // Its writer died in the middle of it.
+    }
+  }
+}
+
+function takeProgress(progress: Progress): void {
+  const { turn } = state;
+  if (progress.turn !== undefined) {
+    const isOurs = turn && progress.turn === wireChannel(turn);
+    preview = isOurs ? { turn, earlier: "", text: "", tool: "" } : undefined;
+    if (preview) void keepPreviewing(preview);
+  }
+  if (!preview) return;
+  if (progress.restart) preview.text = "";
+  if (progress.text) {
+    preview.text += progress.text;
+    preview.tool = "";
+  }
+  if (progress.tool) {
+    preview.earlier = paragraphs([preview.earlier, unlessSilent(preview.text)]);
+    preview.text = "";
+    preview.tool = progress.tool;
+  }
+}
+
+/** Holds back what is, or may yet become, NO_REPLY. */
+function unlessSilent(text: string): string {
+  const words = text.trim();
+  return NO_REPLY.startsWith(words.slice(0, NO_REPLY.length)) ? "" : words;
+}
+
+/** The end of what has been written, and the tool at work. */
+function previewText({ earlier, text, tool }: Preview): string {
+  const whole = paragraphs([earlier, unlessSilent(text), tool && `⚙ ${tool}`]);
+  const end = whole.length > PREVIEW_MAX ? `…${whole.slice(-PREVIEW_MAX)}` : whole;
+  return end.toWellFormed();
+}
+
+async function keepPreviewing(current: Preview): Promise<void> {
+  const isLive = (): boolean => preview === current && state.turn === current.turn;
+  let shown = "";
+  let shownAt = 0;
+
+  async function update(): Promise<void> {
+    const text = previewText(current) || (shown && "…");
+    const isFresh = text === shown && Date.now() - shownAt < PREVIEW_RENEW_MS;
+    if (!text || isFresh || !isLive()) return;
+    await platform.showPreview(current.turn, text);
+    shown = text;
+    shownAt = Date.now();
+  }
+
+  await Bun.sleep(PREVIEW_AFTER_MS);
+  while (isLive()) {
+    try {
+      await sendInOrder(update);
+    } catch (error) {
+      if (error instanceof Refusal) return;
+      if (error instanceof RateLimit) await Bun.sleep(error.waitMs || 0);
+    }
+    await Bun.sleep(PREVIEW_GAP_MS);
+  }
+}
+
+/** One try now, so that the reply need not wait, and more later. */
+async function clearPreview(): Promise<void> {
+  clearTimeout(clearTimer);
+  await platform.clearPreview?.().catch((error) => {
+    const waitMs = (error instanceof RateLimit && error.waitMs) || CLEAR_RETRY_MS;
+    clearTimer = setTimeout(sendInOrder, waitMs, clearPreview);
+  });
+}
+
+// ================================================================ END shared "preview"
+
 // ================================================================ BEGIN shared "inbox": the same on every platform
 
-/** `source` is what the platform downloads it by. */
-type Attachment = { id: string; name: string; size: number; source: string };
+type Attachment = {
+  id: string;
+  name: string;
+  size: number;
+  /** What the platform downloads it by. */
+  source: string;
+  /** The owner's own voice note, whose words are the message. */
+  voice?: boolean;
+  /** It belongs to the message that this one replies to. */
+  quoted?: boolean;
+};
 
-const MIB = 1 << 20;
 const FILE_MAX_BYTES = 20 << 20;
-const DOWNLOAD_TIMEOUT_MS = 120_000;
-const NOT_PLAIN_TEXT = /\.(pdf|png|jpe?g|gif|webp)$/i;
+/** The attachments claw pages a longer text, which would else fill the history. */
+const INLINE_MAX_BYTES = EXTENSIONS && !CLAWS.includes("-attachments") ? 8192 : TURN_MAX_BYTES;
+const NOT_PLAIN_TEXT = /\.(pdf|eml|png|jpe?g|gif|webp)$/i;
+const NOT_IN_NAMES = /[^\p{L}\p{M}\p{N}._-]/gu;
+const NAME_MAX_BYTES = 200;
 
 let downloading = false;
 
@@ -626,7 +962,7 @@ async function downloadFiles(): Promise<void> {
     const message = state.queue.find((waiting) => waiting.files?.length);
     const file = message?.files?.[0];
     if (!file) break;
-    const room = TURN_MAX_BYTES - Buffer.byteLength(message.text);
+    const room = Math.min(INLINE_MAX_BYTES, TURN_MAX_BYTES - Buffer.byteLength(message.text));
     message.text = paragraphs([message.text, await describeFile(file, room)]);
     message.files?.shift();
     advance();
@@ -638,23 +974,28 @@ async function downloadFiles(): Promise<void> {
 async function describeFile(file: Attachment, room: number): Promise<string> {
   const name = safeName(file.name);
   try {
-    const bytes = await fetchFile(file);
-    const text = NOT_PLAIN_TEXT.test(name) ? undefined : plainText(bytes);
+    const bytes = await withRetries(`Downloading ${name}`, () => fetchFile(file), TRANSFER_TRIES);
+    const text = file.voice || NOT_PLAIN_TEXT.test(name) ? undefined : plainText(bytes);
     if (text !== undefined && Buffer.byteLength(text) <= room) return `[Attached file ${name}]\n${text}`;
-    return `[Attached file saved as workspace/inbox/${saveToInbox(safeName(file.id), name, bytes)}]`;
+    const saved = saveToInbox(safeName(file.id), name, bytes);
+    return `[${file.voice ? "Voice note" : "Attached file"} saved as workspace/inbox/${saved}]`;
   } catch (error) {
     return `[Attached file ${name} could not be fetched: ${reason(error)}]`;
   }
 }
 
+/** Keeps the letters of any script. A long name keeps its end, where its type is. */
 function safeName(name: string): string {
-  return name.replace(/[^\w.-]/g, "_").slice(-80);
+  const characters = [...name.normalize().replace(NOT_IN_NAMES, "_")].slice(-NAME_MAX_BYTES);
+  while (Buffer.byteLength(characters.join("")) > NAME_MAX_BYTES) characters.shift();
+  return characters.join("");
 }
 
 async function fetchFile(file: Attachment): Promise<Buffer> {
   const tooBig = new Refusal(`it is over ${FILE_MAX_BYTES / MIB} MiB`);
   if (file.size > FILE_MAX_BYTES) throw tooBig;
   const response = await platform.download(file);
+  if (response.status >= 500) throw new Error(`status ${response.status}`);
   if (!response.ok) throw new Refusal(`status ${response.status}`);
   const parts: Uint8Array[] = [];
   let received = 0;
@@ -673,10 +1014,30 @@ function plainText(bytes: Buffer): string | undefined {
   return /[\0\ufffd]/.test(text) ? undefined : text;
 }
 
+// Tools can write in the workspace, so the inbox or a name in it may be a link to elsewhere, or a FIFO. The inbox is
+// therefore opened without following a link, and written through that descriptor, whatever its name means by then.
+// The file must be a new one ("wx"); if its name is taken, the id gets a number.
 function saveToInbox(id: string, name: string, bytes: Buffer): string {
-  fs.mkdirSync(join(DIR, "workspace/inbox"), { recursive: true, mode: 0o700 });
-  fs.writeFileSync(join(DIR, "workspace/inbox", `${id}-${name}`), bytes, { mode: 0o600 });
-  return `${id}-${name}`;
+  const inbox = openInbox();
+  try {
+    for (let copy = 1; ; copy++) {
+      const fileName = copy === 1 ? `${id}-${name}` : `${id}.${copy}-${name}`;
+      const path = `/proc/self/fd/${inbox}/${fileName}`;
+      if (fs.lstatSync(path, { throwIfNoEntry: false })) continue;
+      fs.writeFileSync(path, bytes, { flag: "wx", mode: 0o600, flush: true });
+      return fileName;
+    }
+  } finally {
+    fs.closeSync(inbox);
+  }
+}
+
+function openInbox(): number {
+  const path = join(DIR, "workspace/inbox");
+  const stats = fs.lstatSync(path, { throwIfNoEntry: false });
+  if (!stats) fs.mkdirSync(path, { recursive: true, mode: 0o700 });
+  else if (!stats.isDirectory()) throw new Error("workspace/inbox is a link or a file, and must be a plain folder");
+  return fs.openSync(path, fs.constants.O_RDONLY | fs.constants.O_DIRECTORY | fs.constants.O_NOFOLLOW);
 }
 
 // ================================================================ END shared "inbox"

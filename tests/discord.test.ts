@@ -3,32 +3,14 @@ import { join } from "node:path";
 import { REST } from "@discordjs/rest";
 import { WebSocketManager, WebSocketShardEvents } from "@discordjs/ws";
 import { expect, test } from "vitest";
-import { alone, hurried, launch } from "./support/agent.ts";
+import { hurried, launch } from "./support/agent.ts";
 import { parrot } from "./support/anthropic.ts";
+import { chatBridge as bridgeTo } from "./support/chat.ts";
 import { CHANNEL, DM, fakeDiscord, TOKEN } from "./support/discord.ts";
-import { defer, eventually, fromWire, Log, range, read, seeded, toWire } from "./support/harness.ts";
+import { defer, eventually, Log, range, read, seeded } from "./support/harness.ts";
 
 const HURRY = { BACKOFF_MS: [5, 10, 20, 60], IDENTIFY_GAP_MS: 5, RETRY_MS: 2 };
 const contents = (discord) => discord.posts.all.map((post) => post.content);
-
-/** The bridge alone, with the test as the core. */
-function bridgeTo(discord, { env, constants, ...options } = {}) {
-  const bridge = alone("interact.ts", {
-    env: { ...discord.env, PLANCKCLAW_EXTENSIONS: "1", ...env },
-    constants: { ...HURRY, ...constants },
-    ...options,
-  });
-  const next = async () => {
-    const [channel, text] = (await bridge.out.next()).split("\t");
-    return { channel, text: fromWire(text), reply: (answer) => bridge.write(`${channel}\t${toWire(answer)}\n`) };
-  };
-  const heard = async () => {
-    const { text, reply } = await next();
-    reply("NO_REPLY");
-    return text;
-  };
-  return { ...bridge, next, heard };
-}
 
 async function connected(options = {}, fakeOptions = {}) {
   const discord = fakeDiscord(fakeOptions);
@@ -283,4 +265,116 @@ test("200 messages with dropped sockets, lost events, replays, 429s and lost res
   await discord.posts.find((post) => post.content === "re: !199");
   expect(contents(discord)).toEqual(range(200, (i) => `re: !${i}`));
   expect(discord.violations).toEqual([]);
+});
+
+test("embeds, polls, stickers, voice notes and a reply to a photo reach the model", async () => {
+  const { discord, bridge } = await connected();
+  const embed = {
+    title: "!Outage",
+    url: "https://a.test/",
+    description: "Down",
+    fields: [{ name: "ETA", value: "5" }],
+  };
+  const components = [{ type: 17, components: [{ type: 10, content: "Sale" }] }];
+  const photo = { ...discord.attach("abc.png", "png"), title: "Счёт" };
+  const voice = discord.attach("voice-message.ogg", "OggS");
+  const poll = { question: { text: "Tea?" }, answers: [{ poll_media: { text: "Yes" } }] };
+  const cases = [
+    [
+      { message_snapshots: [{ message: { content: "", embeds: [embed] } }] },
+      "[Forwarded]\n> > !Outage\n> > https://a.test/\n> > Down\n> > ETA: 5",
+    ],
+    [{ message_snapshots: [{ message: { components } }] }, "[Forwarded]\n> > Sale"],
+    [{ content: "see https://a.test/", embeds: [embed] }, "see https://a.test/"],
+    [{ poll }, "[Poll: Tea?]\n- Yes"],
+    [{ sticker_items: [{ name: "Wave" }] }, "[Sticker: Wave]"],
+    [{ flags: 1 << 13, attachments: [voice] }, `[Voice note saved as workspace/inbox/${voice.id}-voice-message.ogg]`],
+    [
+      { content: "this?", type: 19, referenced_message: { content: "", attachments: [photo] } },
+      `this?\n\n[Attached file saved as workspace/inbox/${photo.id}-Счёт.png]`,
+    ],
+  ];
+  for (const [fields, expected] of cases) {
+    discord.write("", fields);
+    expect(await bridge.heard()).toBe(expected);
+  }
+  discord.write("");
+  expect((await discord.posts.next()).content).toContain("cannot read");
+});
+
+test("an edit is heard once and is no command; a link's card, an old edit and a stranger's edit are not heard", async () => {
+  const { discord, bridge } = await connected();
+  const message = discord.write("at 5");
+  await bridge.heard();
+  discord.update(message, { embeds: [{ title: "card" }] });
+  discord.update(message, { pinned: true, edited_timestamp: "2020-01-01T00:00:00Z" });
+  discord.update(discord.write("no", { author: { id: "7" } }), { content: "still no" });
+  discord.update(message, { content: "!forget 6" });
+  discord.update(message, { pinned: false });
+  discord.write("!last");
+  expect([await bridge.heard(), await bridge.heard()]).toEqual(["[An earlier message, as edited]\n!forget 6", "!last"]);
+});
+
+async function previewing(options, fakeOptions, intercept) {
+  const { discord, bridge } = await connected(options, fakeOptions);
+  discord.intercept = intercept;
+  discord.write("go");
+  const turn = await bridge.next();
+  await bridge.progress({ turn: turn.channel }, { text: "@everyone" });
+  await discord.previews.next();
+  return { discord, bridge, turn };
+}
+
+test("the preview is one message that pings nobody, keeps to the rate limit, and is gone before the reply", async () => {
+  const { discord, bridge, turn } = await previewing({}, { bucketSize: 2, bucketMs: 200 });
+  for (const i of range(5)) {
+    await bridge.progress({ text: ` ${i}` });
+    await discord.previews.next();
+  }
+  expect(discord.shown()).toEqual(["@everyone 0 1 2 3 4\n-# working…"]);
+  turn.reply("Done.");
+  await discord.posts.next();
+  expect(discord.shown()).toEqual(["Done."]);
+  expect([discord.rateLimited, discord.previews.all.some((preview) => preview.pings)]).toEqual([0, false]);
+});
+
+const neverConfirm = (request, path, handle) =>
+  request.method === "POST" && path.endsWith("/messages") ? handle().then(() => new Promise(() => {})) : undefined;
+
+test.each([
+  ["after it was posted", undefined],
+  ["before Discord confirmed it", neverConfirm],
+])("a crash %s leaves no preview behind", async (_, intercept) => {
+  const { discord, bridge } = await previewing({}, {}, intercept);
+  await bridge.stop("SIGKILL");
+  discord.intercept = undefined;
+  await bridgeTo(discord, { dir: bridge.dir }).heard(); // The probe.
+  await discord.posts.next();
+  expect(discord.shown()).toEqual([expect.stringContaining("interrupted")]);
+});
+
+test("a preview that cannot be deleted yet does not hold up the reply", async () => {
+  const failDelete = (request) => (request.method === "DELETE" ? new Response("", { status: 503 }) : undefined);
+  const { discord, turn } = await previewing({}, {}, failDelete);
+  turn.reply("Done.");
+  await discord.posts.next();
+  discord.intercept = undefined;
+  await eventually(() => discord.shown().join() === "Done.");
+});
+
+test("an upload whose answer is lost arrives once; without the permission, the owner is told which", async () => {
+  const files = { "memory/.outbox/a/cat.png": "png", "memory/.outbox/b/dog.png": "png" };
+  const { discord, bridge } = await connected({ files });
+  discord.intercept = async (request, _, handle) => {
+    if (request.method !== "POST") return;
+    discord.intercept = undefined;
+    await handle();
+    return new Response("", { status: 502 });
+  };
+  bridge.write(`${CHANNEL}#file:a\t/w/cat.png\ncli\tsent\n`);
+  expect((await discord.posts.next()).files[0].name).toBe("cat.png");
+  expect((await discord.posts.next()).content).toBe("sent");
+  discord.lacks = ["attach"];
+  bridge.write(`${CHANNEL}#file:b\t/w/dog.png\n`);
+  expect((await discord.posts.next()).content).toMatch(/dog.png.*Attach Files/);
 });

@@ -1,19 +1,21 @@
 // A fake Discord, gateway and REST, that enforces the documented rules.
 
-import { Log, serve } from "./harness.ts";
+import { Log, MIB, serve } from "./harness.ts";
 
 export const TOKEN = "MTIz.CANARY.token";
 export const [OWNER, CHANNEL, DM] = ["1100000000000000001", "1200000000000000002", "1300000000000000003"];
 const BOT = { id: "1400000000000000004", username: "planck", bot: true };
 const MESSAGE_CONTENT = 32768;
-const BUCKET_MS = 20;
+const SILENT = 1 << 12;
 
 const refuse = (status, code, message) => Response.json({ code, message }, { status });
 
 /** Set `intercept(request, path, handle)` on the result to answer for it, or `onFrame(socket, frame)` to return true. */
-export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucketSize = 5 } = {}) {
+export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucketSize = 5, bucketMs = 20 } = {}) {
   const fake = {
     posts: new Log(),
+    /** Each text that a silent message has had, by a post or an edit. These are not in `posts`. */
+    previews: new Log(),
     typing: new Log(),
     frames: new Log(),
     opened: new Log(),
@@ -21,6 +23,9 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
     violations: [],
     files: {},
     acks: true,
+    /** The permissions that the bot lacks in the server: "attach", "history". */
+    lacks: [],
+    rateLimited: 0,
     remaining: 1000,
   };
   const history = [];
@@ -28,7 +33,7 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
   const sessions = new Map();
   let session = null;
   let lastId = 1500000000000000000n;
-  let recent = [];
+  const buckets = new Map();
 
   function dispatch(t, d, lost) {
     if (!session) return;
@@ -50,6 +55,7 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
       author: { id: OWNER },
       content,
       attachments: [],
+      timestamp: new Date().toISOString(),
       ...fields,
     };
     if (message.channel_id !== DM) message.guild_id = "1";
@@ -57,10 +63,16 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
     fake.repeat(message, lost);
     return message;
   };
-  fake.repeat = (message, lost) => {
-    if (session?.intents & (message.guild_id ? 512 : 4096))
-      dispatch("MESSAGE_CREATE", visible(message, session.intents), lost);
+  fake.repeat = (message, lost, event = "MESSAGE_CREATE") => {
+    if (session?.intents & (message.guild_id ? 512 : 4096)) dispatch(event, visible(message, session.intents), lost);
   };
+  /** Changes a message. With new `content` it is an edit; else an update such as a link's card. */
+  fake.update = (message, fields) => {
+    if ("content" in fields) message.edited_timestamp = new Date().toISOString();
+    fake.repeat(Object.assign(message, fields), false, "MESSAGE_UPDATE");
+  };
+  /** The bot's messages that are in the chat now. */
+  fake.shown = () => history.filter((message) => message.author === BOT).map((message) => message.content);
   fake.send = (frame) => session?.socket?.send(JSON.stringify(frame));
   fake.drop = (code) => (code ? session?.socket?.close(code) : session?.socket?.terminate());
   fake.forget = () => sessions.clear();
@@ -99,27 +111,71 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
     fake.opened.push(op === 2 ? "identified" : "resumed");
   }
 
+  async function withinLimit(route, handle) {
+    const recent = (buckets.get(route) ?? []).filter((time) => time > Date.now() - bucketMs);
+    if (recent.length >= bucketSize) {
+      fake.rateLimited++;
+      return fake.limited();
+    }
+    buckets.set(route, [...recent, Date.now()]);
+    const response = await handle();
+    response.headers.set("x-ratelimit-remaining", String(bucketSize - recent.length - 1));
+    response.headers.set("x-ratelimit-reset-after", String(bucketMs / 1000));
+    return response;
+  }
+
+  const isBadText = (text = "") => [...text].length > 2000 || !text.isWellFormed();
+  const pings = (body) => /@everyone|<@/.test(body.content) && body.allowed_mentions?.parse?.length !== 0;
+
+  /** A post's fields, and its files as `{name, bytes}`. Undefined if a form's parts do not match. */
+  async function readPost(request) {
+    if (request.headers.get("content-type") === "application/json") return request.json();
+    const form = await request.formData();
+    const body = JSON.parse(form.get("payload_json") ?? "{}");
+    const parts = (body.attachments ?? []).map(({ id }) => form.get(`files[${id}]`));
+    if (!parts.length || parts.some((part) => !part?.name)) return;
+    const files = parts.map(async (part) => ({ name: part.name, bytes: Buffer.from(await part.arrayBuffer()) }));
+    return { ...body, files: await Promise.all(files) };
+  }
+
   async function post(request, channel_id) {
-    const body = await request.json();
-    recent = recent.filter((time) => time > Date.now() - BUCKET_MS);
-    if (recent.length >= bucketSize) return fake.limited();
-    recent.push(Date.now());
-    if (!body.content?.trim()) return refuse(400, 50006, "Cannot send an empty message");
-    if ([...body.content].length > 2000 || !body.content.isWellFormed() || String(body.nonce).length > 25)
+    const body = await readPost(request);
+    if (!body || isBadText(body.content) || String(body.nonce).length > 25)
       return refuse(400, 50035, "Invalid Form Body");
+    if (!body.content?.trim() && !body.files) return refuse(400, 50006, "Cannot send an empty message");
+    if (body.files?.some((file) => file.bytes.length > 20 * MIB)) return refuse(413, 40005, "Request entity too large");
+    if (body.files && channel_id !== DM && fake.lacks.includes("attach"))
+      return refuse(403, 50013, "Missing Permissions");
     if (body.enforce_nonce && nonces.has(body.nonce)) return Response.json(nonces.get(body.nonce));
-    const message = fake.write(body.content, { channel_id, author: BOT });
+    const message = fake.write(body.content ?? "", { channel_id, author: BOT, flags: body.flags });
     nonces.set(body.nonce, message);
-    fake.posts.push({
-      ...body,
-      channel_id,
-      pings: /@everyone|<@/.test(body.content) && body.allowed_mentions?.parse?.length !== 0,
-    });
+    (body.flags & SILENT ? fake.previews : fake.posts).push({ ...body, channel_id, pings: pings(body) });
     return Response.json(message);
   }
+
+  const find = (channel, id) => history.find((message) => message.id === id && message.channel_id === channel);
+
+  async function edit(request, channel_id, id) {
+    const [message, body] = [find(channel_id, id), await request.json()];
+    if (!message) return refuse(404, 10008, "Unknown Message");
+    if (message.author !== BOT) return refuse(403, 50005, "Cannot edit a message authored by another user");
+    if (!body.content?.trim() || isBadText(body.content)) return refuse(400, 50035, "Invalid Form Body");
+    fake.update(message, { content: body.content });
+    fake.previews.push({ ...body, channel_id, pings: pings(body) });
+    return Response.json(message);
+  }
+
+  function remove(_, channel, id) {
+    const message = find(channel, id);
+    if (!message) return refuse(404, 10008, "Unknown Message");
+    if (message.author !== BOT) return refuse(403, 50013, "Missing Permissions");
+    history.splice(history.indexOf(message), 1);
+    return new Response(null, { status: 204 });
+  }
+
   fake.limited = () =>
     Response.json(
-      { message: "You are being rate limited.", retry_after: BUCKET_MS / 1000, global: false },
+      { message: "You are being rate limited.", retry_after: bucketMs / 1000, global: false },
       { status: 429, headers: { "retry-after": "1" } },
     );
 
@@ -132,13 +188,15 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
     if (path === "/applications/@me")
       return Response.json({ id: BOT.id, name: "planck", owner: { id: OWNER }, flags: intentEnabled ? 1 << 19 : 0 });
     if (path === "/users/@me/channels") return Response.json({ id: DM, type: 1 });
-    const [, channel, what] = path.match(/^\/channels\/(\d+)\/(messages|typing)$/) ?? [];
+    const [, channel, what, id] = path.match(/^\/channels\/(\d+)\/(messages|typing)(?:\/(\d+))?$/) ?? [];
     if (![CHANNEL, DM].includes(channel)) return refuse(404, 10003, "Unknown Channel");
     if (what === "typing") {
       fake.typing.push(channel);
       return new Response(null, { status: 204 });
     }
-    if (request.method === "POST") return post(request, channel);
+    const change = { POST: post, PATCH: edit, DELETE: remove }[request.method];
+    if (change) return withinLimit(`${request.method} ${channel}`, () => change(request, channel, id));
+    if (channel !== DM && fake.lacks.includes("history")) return Response.json([]);
     const limit = Number(query.get("limit") ?? 50);
     if (limit > 100) return refuse(400, 50035, "Invalid Form Body");
     const after = history.filter((m) => m.channel_id === channel && BigInt(m.id) > BigInt(query.get("after") ?? 0));
@@ -147,9 +205,10 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
   }
 
   const { url } = serve({
+    maxRequestBodySize: 64 * MIB,
     async fetch(request, server) {
       const { pathname, searchParams } = new URL(request.url);
-      if (pathname.startsWith("/cdn/")) return new Response(fake.files[pathname.slice(5)]);
+      if (pathname.startsWith("/cdn/")) return new Response(await fake.files[pathname.slice(5)]);
       if (
         server.upgrade(request, { data: { resuming: pathname.startsWith("/resume"), version: searchParams.get("v") } })
       )
