@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { launch, planckclaw } from "./support/agent.ts";
 import { answer, fakeAnthropic, isCompaction, KEY, message, parrot, toolUse } from "./support/anthropic.ts";
-import { eventually, exchanges, folder, isAlive, ROOT, range, read, utf16 } from "./support/harness.ts";
+import { BUN, eventually, exchanges, folder, isAlive, ROOT, range, read, run, utf16 } from "./support/harness.ts";
 
 const SLOW_CLAW = `#!/bin/sh
 #TOOLS:{"name":"slow","description":"","input_schema":{"type":"object"}}
@@ -194,4 +194,58 @@ test("--help, --version and bad arguments", async () => {
   }
   for (const args of [["--nope"], ["nope"], ["status", "--nope"], ["restore"]])
     expect((await planckclaw(args)).code).toBe(2);
+});
+
+test("the already running message points to ask, as it is typed here", async () => {
+  const agent = launch();
+  await agent.say("hi");
+  expect((await planckclaw([], { dir: agent.dir })).stderr).toContain(`bun ${ROOT}/launch.ts ask`);
+  expect((await planckclaw(["nope"], { dir: ROOT, env: { HOME: agent.dir } })).stderr).toContain(
+    "bun launch.ts --help",
+  );
+});
+
+test("a stop file and a progress FIFO break neither a start, a restart nor the clean-up", async () => {
+  const dir = folder();
+  const leave = () => run(["sh", "-c", "mkdir -p fifo; touch fifo/stop; mkfifo fifo/progress"], { dir });
+  await leave();
+  const agent = launch({ dir });
+  expect(await agent.say("hi")).toBe("re: hi");
+  await leave();
+  process.kill(agent.pids().core, "SIGKILL");
+  await agent.err.find((line) => line.includes("Restarting"));
+  expect(await agent.say("!help")).toContain("!status");
+  expect(await agent.stop()).toBe(0);
+  expect(readdirSync(join(dir, "fifo"))).toHaveLength(6);
+});
+
+test("a compaction that was cut short in a thread is undone at the next start", async () => {
+  const agent = launch({
+    files: {
+      "memory/threads/7/history.jsonl": exchanges(3),
+      "memory/threads/7/history.jsonl.tmp": exchanges(3).slice(exchanges(2).length),
+      "memory/threads/7/archive.jsonl": `older\n${exchanges(2)}`,
+      "memory/threads/stray": "",
+    },
+  });
+  await agent.say("hi");
+  expect(agent.file("threads/7/archive.jsonl")).toBe("older\n");
+  expect(readdirSync(join(agent.memory, "threads/7")).sort()).toEqual(["archive.jsonl", "history.jsonl"]);
+});
+
+test("a memory folder that the settings name is announced when it is made, and only then", async () => {
+  const options = { dir: folder(), env: { PLANCKCLAW_DIR: "typo" } };
+  expect((await planckclaw([], options)).stderr).toBe(`planckclaw: Making a new memory folder, ${options.dir}/typo`);
+  expect((await planckclaw([], options)).stderr).toBe("");
+});
+
+test.each([
+  ["arch", "arm64"],
+  ["platform", "darwin"],
+])("with the %s %s, it says in one line what it needs", async (name, value) => {
+  const dir = folder({ "other.ts": `Object.defineProperty(process, "${name}", { value: "${value}" });` });
+  const other = (...args) => run([BUN, "--preload", "./other.ts", join(ROOT, "launch.ts"), ...args], { dir });
+  expect(await other()).toMatchObject({ code: 78, stderr: expect.stringMatching(/^[^\n]*Linux on x86-64[^\n]*$/) });
+  expect(existsSync(join(dir, "memory"))).toBe(false);
+  expect((await other("--help")).code).toBe(0);
 });

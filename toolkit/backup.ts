@@ -1,11 +1,11 @@
 // `planckclaw backup`: the memory folder and the owner's claws in one archive, read back before it counts.
 
 import * as fs from "node:fs";
-import { join, resolve } from "node:path";
-import { type Backup, decrypt, isLocal, pack, passphrase, unpack } from "./lib/archive.ts";
-import { bytesText, FLAG, parse, TEXT, timestamp } from "./lib/command.ts";
+import { basename, join, resolve } from "node:path";
+import * as archive from "./lib/archive.ts";
+import { bytesText, FLAG, parse, printable, removeAtExit, TEXT, timestamp } from "./lib/command.ts";
 import { CONFIG } from "./lib/config.ts";
-import { decode } from "./lib/files.ts";
+import { readText } from "./lib/files.ts";
 import { lock } from "./lib/libc.ts";
 import { undoCompaction } from "./lib/memory.ts";
 import { folders, loadEnv, SECRET_FILE, SECRET_TEXT } from "./lib/settings.ts";
@@ -17,96 +17,157 @@ Writes the memory folder and your claws to FILE (default: planckclaw-backup-TIME
   --encrypt               encrypt with age and a passphrase; only then do config.env and other secrets go in
   --passphrase-file FILE  the same, with the passphrase from a file`;
 
-const CONVERSATION = ["history.jsonl", "summary.md", "archive.jsonl"];
-const TRIES = 100;
+const CONVERSATION_FILES = ["history.jsonl", "summary.md", "archive.jsonl"];
+const CONVERSATION_FOLDER = /^memory(\/threads\/[^/]+)?$/;
+const COMPACTION_TRIES = 100;
+const RETRY_MS = 10;
+/** An entry of mcp.json whose value only names a setting, which is no secret. */
+const REFERENCE_ENTRY = /"[^"]*"\s*:\s*"(Bearer )?\$\{(env:)?\w+\}"\s*,?/g;
+const ENV_OR_HEADERS = /(env|headers)"?\s*:\s*\{\s*[^\s}]/i;
+const URL_WITH_PASSWORD = /https?:\/\/[^/\s]*@/;
 
-function isSecret(path: string, bytes?: Buffer): boolean {
-  if (path !== "memory/mcp.json") return SECRET_FILE.test(path) && bytes !== undefined;
-  // A value that only names a setting, as ${TOKEN} does, is no secret.
-  const literal = decode(bytes ?? Buffer.alloc(0)).replace(/"[^"]*"\s*:\s*"(Bearer )?\$\{\w+\}"\s*,?/g, "");
-  return /(env|headers)"?\s*:\s*\{\s*[^\s}]/i.test(literal) || SECRET_TEXT.test(literal);
+/** `omitted` collects the secrets that are left out. `staged` is the backup itself, which may lie in the workspace. */
+type Job = { clawsDir: string; withSecrets: boolean; omitted: string[]; staged: string };
+type OpenFile = { fd: number; stats: fs.Stats };
+
+// ---------------------------------------------------------------- Reading files that may be changing
+//
+// The agent only appends to a file or replaces it by rename. So an open descriptor and the size at that moment are
+// as good as a copy, however long the reading takes.
+
+function open(file: string): OpenFile | undefined {
+  try {
+    const fd = fs.openSync(file, "r");
+    return { fd, stats: fs.fstatSync(fd) };
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== "ENOENT") throw error;
+  }
 }
 
-/** Compaction moves lines between these files, so they are read again until none changed meanwhile. */
-async function readConversation(dir: string): Promise<[string, Buffer][]> {
-  const stamps = (): string =>
-    CONVERSATION.map((name) => fs.statSync(join(dir, name), { throwIfNoEntry: false }))
-      .map((s) => `${s?.ino} ${s?.size}`)
-      .join();
-  for (let tries = 1; tries <= TRIES * 2; tries++) {
-    const before = stamps();
-    const files = CONVERSATION.filter((name) => fs.existsSync(join(dir, name))).map((name): [string, Buffer] => [
-      name,
-      fs.readFileSync(join(dir, name)),
-    ]);
-    // A staged history that stays is from a compaction that failed.
-    if ((tries > TRIES || !fs.existsSync(join(dir, "history.jsonl.tmp"))) && before === stamps()) return files;
-    await Bun.sleep(10);
+async function* chunksOf(path: string, { fd, stats: { size } }: OpenFile): archive.Chunks {
+  for (let offset = 0; offset < size; ) {
+    const chunk = Buffer.allocUnsafe(Math.min(archive.CHUNK_BYTES, size - offset));
+    const length = fs.readSync(fd, chunk, 0, chunk.length, offset);
+    if (!length) throw new Error(`${path} shrank while it was being read. Try again.`);
+    offset += length;
+    yield chunk.subarray(0, length);
+  }
+}
+
+/** Compaction moves lines between these files, so they are opened again until none has changed meanwhile. */
+async function openConversation(dir: string): Promise<Map<string, OpenFile | undefined>> {
+  const stamp = (stats?: fs.Stats): string => `${stats?.ino} ${stats?.size}`;
+  for (let tries = 1; tries <= 2 * COMPACTION_TRIES; tries++) {
+    const files = new Map(CONVERSATION_FILES.map((name) => [name, open(join(dir, name))]));
+    // A staged history that stays for long is from a compaction that failed.
+    const isCompacting = tries <= COMPACTION_TRIES && fs.existsSync(join(dir, "history.jsonl.tmp"));
+    const isUnchanged = (name: string): boolean =>
+      stamp(files.get(name)?.stats) === stamp(fs.statSync(join(dir, name), { throwIfNoEntry: false }));
+    if (!isCompacting && CONVERSATION_FILES.every(isUnchanged)) return files;
+    for (const file of files.values()) if (file) fs.closeSync(file.fd);
+    await Bun.sleep(RETRY_MS);
   }
   throw new Error("The conversation kept changing. Try again when the agent is less busy.");
+}
+
+// ---------------------------------------------------------------- What goes in
+
+function holdsSecret(path: string, file: string): boolean {
+  if (path.endsWith("/.git/config")) return URL_WITH_PASSWORD.test(readText(file));
+  if (path !== "memory/mcp.json") return SECRET_FILE.test(path);
+  const literal = readText(file).replace(REFERENCE_ENTRY, "");
+  return ENV_OR_HEADERS.test(literal) || SECRET_TEXT.test(literal);
+}
+
+/** A link at the top, such as notes/ kept elsewhere, is followed. Deeper ones stay links. */
+function statsOf(path: string, file: string): fs.Stats | undefined {
+  const isAtTop = path.split("/").length <= 2;
+  return isAtTop && fs.existsSync(file) ? fs.statSync(file) : fs.lstatSync(file, { throwIfNoEntry: false });
+}
+
+function* fileItem(path: string, file: OpenFile | undefined): Iterable<archive.Item> {
+  if (!file) return;
+  const { mode, mtime, size } = file.stats;
+  yield { path, mode: mode & 0o777, mtime, content: { size, chunks: chunksOf(path, file) } };
+  fs.closeSync(file.fd);
+}
+
+/** What `file` adds to the archive under `path`. Sockets, FIFOs and devices add nothing. */
+async function* itemsAt(path: string, file: string, job: Job): AsyncIterable<archive.Item> {
+  if (archive.isLocal(path, job.clawsDir) || basename(file) === basename(job.staged)) return;
+  const stats = statsOf(path, file);
+  if (!stats) {
+    if (path.includes("\ufffd"))
+      console.error(`planckclaw: ${JSON.stringify(path)} is left out: its name is not UTF-8.`);
+    return;
+  }
+  const item = { path, mode: stats.mode & 0o777, mtime: stats.mtime };
+  if (stats.isSymbolicLink()) yield { ...item, link: fs.readlinkSync(file) };
+  if (stats.isDirectory()) {
+    yield item;
+    yield* itemsIn(path, file, job);
+  }
+  if (!stats.isFile()) return;
+  if (job.withSecrets || !holdsSecret(path, file)) yield* fileItem(path, open(file));
+  else job.omitted.push(path);
+}
+
+async function* itemsIn(path: string, dir: string, job: Job): AsyncIterable<archive.Item> {
+  if (!fs.existsSync(dir)) return;
+  const conversation = CONVERSATION_FOLDER.test(path) ? await openConversation(dir) : new Map();
+  for (const [name, file] of conversation) yield* fileItem(`${path}/${name}`, file);
+  for (const name of fs.readdirSync(dir).sort()) {
+    if (!conversation.has(name)) yield* itemsAt(`${path}/${name}`, join(dir, name), job);
+  }
+}
+
+async function* allItems(memoryDir: string, job: Job): AsyncIterable<archive.Item> {
+  yield* itemsIn("memory", memoryDir, job);
+  yield* itemsIn("claws", job.clawsDir, job);
+  yield* itemsAt(CONFIG, CONFIG, job);
+}
+
+// ---------------------------------------------------------------- The command
+
+/** An agent that was killed in a compaction has left lines both in history and in the archive. */
+function tidyIfStopped(memoryDir: string): void {
+  const held = lock(memoryDir);
+  if (held === undefined) return;
+  undoCompaction(memoryDir);
+  fs.closeSync(held);
+}
+
+async function verify(file: string, phrase: string): Promise<archive.Manifest> {
+  const written = await archive.openArchive(file, () => phrase);
+  return archive.readArchive(written, async (_, chunks) => {
+    for await (const _chunk of chunks); // Reading is all it takes to have them checked.
+  });
 }
 
 export async function main(args: string[]): Promise<number> {
   const { values, positionals } = parse(args, USAGE, { encrypt: FLAG, "passphrase-file": TEXT, json: FLAG }, 1);
   const { memoryDir, clawsDir } = folders(loadEnv());
   const encrypted = Boolean(values.encrypt || values["passphrase-file"]);
-  const out = resolve(positionals[0] ?? `planckclaw-backup-${timestamp()}.tar.gz${encrypted ? ".age" : ""}`);
+  const file = resolve(positionals[0] ?? `planckclaw-backup-${timestamp()}.tar.gz${encrypted ? ".age" : ""}`);
   if (!fs.existsSync(memoryDir)) throw new Error(`There is no memory folder at ${memoryDir}.`);
-  if (fs.existsSync(out)) throw new Error(`${out} exists. Name another file.`);
-  const phrase = encrypted ? await passphrase(values["passphrase-file"], true) : "";
+  if (fs.existsSync(file)) throw new Error(`${file} exists. Name another file.`);
+  const phrase = encrypted ? await archive.passphrase(values["passphrase-file"], true) : "";
 
-  const backup: Backup = { entries: new Map(), omitted: [] };
-  const add = (path: string, file: string): void => {
-    // A link at the top, such as notes/ kept elsewhere, is followed. Deeper ones stay links.
-    const stats = (path.split("/").length <= 2 && fs.existsSync(file) ? fs.statSync : fs.lstatSync)(file, {
-      throwIfNoEntry: false,
-    });
-    if (!stats || isLocal(path, clawsDir) || !(stats.isFile() || stats.isDirectory() || stats.isSymbolicLink())) return;
-    const bytes = stats.isFile() ? fs.readFileSync(file) : undefined;
-    if (!encrypted && isSecret(path, bytes)) return void backup.omitted.push(path);
-    backup.entries.set(path, {
-      mode: stats.mode & 0o777,
-      bytes,
-      link: stats.isSymbolicLink() ? fs.readlinkSync(file) : undefined,
-    });
-    if (stats.isDirectory()) addAll(path, file);
-  };
-  const addAll = (path: string, dir: string): void => {
-    for (const name of fs.existsSync(dir) ? fs.readdirSync(dir).sort() : []) add(`${path}/${name}`, join(dir, name));
-  };
-  const stopped = lock(memoryDir);
-  if (stopped !== undefined) {
-    undoCompaction(memoryDir);
-    fs.closeSync(stopped);
-  }
-  addAll("memory", memoryDir);
-  addAll("claws", clawsDir);
-  add(CONFIG, CONFIG);
-  for (const [name, bytes] of await readConversation(memoryDir)) {
-    backup.entries.set(`memory/${name}`, { mode: backup.entries.get(`memory/${name}`)?.mode ?? 0o600, bytes });
-  }
+  tidyIfStopped(memoryDir);
+  const staged = `${file}.${process.pid}.tmp`;
+  const omitted: string[] = [];
+  removeAtExit(staged);
+  const plain = archive.writeArchive(
+    allItems(memoryDir, { clawsDir, withSecrets: encrypted, omitted, staged }),
+    omitted,
+  );
+  await archive.saveChunks(staged, encrypted ? await archive.encrypt(plain, phrase) : plain);
+  const files = archive.fileCount(await verify(staged, phrase));
+  fs.renameSync(staged, file);
 
-  let bytes = await pack(backup);
-  if (encrypted) {
-    const encrypter = new (await import("age-encryption")).Encrypter();
-    encrypter.setPassphrase(phrase);
-    bytes = await encrypter.encrypt(bytes);
-  }
-  const staged = `${out}.${process.pid}.tmp`;
-  try {
-    fs.writeFileSync(staged, bytes, { mode: 0o600, flush: true });
-    const written = fs.readFileSync(staged);
-    await unpack(encrypted ? await decrypt(written, phrase) : written);
-    fs.renameSync(staged, out);
-  } finally {
-    fs.rmSync(staged, { force: true });
-  }
-  const files = [...backup.entries.values()].filter((entry) => entry.bytes).length;
-  const { omitted } = backup;
-  if (values.json) console.log(JSON.stringify({ file: out, files, bytes: bytes.length, encrypted, omitted }));
-  else
-    console.log(
-      `Wrote and verified ${out}: ${files} files, ${bytesText(bytes.length)}.${omitted.length ? `\nSecrets left out, for want of --encrypt: ${omitted.join(", ")}` : ""}`,
-    );
+  const bytes = fs.statSync(file).size;
+  const lines = [`Wrote and verified ${file}: ${files} files, ${bytesText(bytes)}.`];
+  if (omitted.length) lines.push(`Secrets left out, for want of --encrypt: ${omitted.join(", ")}`);
+  console.log(values.json ? JSON.stringify({ file, files, bytes, encrypted, omitted }) : printable(lines.join("\n")));
   return 0;
 }

@@ -1,6 +1,12 @@
-// What the commands share: their arguments, and questions to the owner.
+// What the commands share: their arguments, questions to the owner, and what they print.
 
+import { rmSync } from "node:fs";
 import { type ParseArgsOptionsConfig, parseArgs } from "node:util";
+import { COMMAND } from "./install.ts";
+
+const KIB = 1024;
+const MIB = 1024 * KIB;
+const EXIT_INTERRUPTED = 130;
 
 export const FLAG = { type: "boolean" } as const;
 export const TEXT = { type: "string" } as const;
@@ -19,7 +25,7 @@ export function parse<T extends ParseArgsOptionsConfig>(
   most = 0,
 ): Parsed<T> {
   if (args.includes("--help") || args.includes("-h")) {
-    console.log(usage);
+    console.log(COMMAND === "planckclaw" ? usage : `${usage}\n\nHere, write "${COMMAND}" for "planckclaw".`);
     process.exit(0);
   }
   const parsed = parseArgs({ args, options, allowPositionals: true });
@@ -43,10 +49,17 @@ export function printableJson(value: unknown): string {
   return JSON.stringify(value).replace(/[\p{Cc}\p{Bidi_Control}]/gu, escaped);
 }
 
+/** Has a half-made file or folder removed however the command ends, Ctrl-C included. */
+export function removeAtExit(path: string): void {
+  process.on("exit", () => rmSync(path, { recursive: true, force: true }));
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => process.exit(EXIT_INTERRUPTED));
+}
+
+/** The time, for a file's name. */
 export const timestamp = (): string => new Date().toISOString().replace(/[-:.Z]/g, "");
-export const bytesText = (bytes: number): string =>
-  bytes < 1024
-    ? `${bytes} B`
-    : bytes < 1 << 20
-      ? `${Math.round(bytes / 1024)} KiB`
-      : `${(bytes / (1 << 20)).toFixed(1)} MiB`;
+
+export function bytesText(bytes: number): string {
+  if (bytes < KIB) return `${bytes} B`;
+  if (bytes < MIB) return `${Math.round(bytes / KIB)} KiB`;
+  return `${(bytes / MIB).toFixed(1)} MiB`;
+}
