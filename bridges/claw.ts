@@ -463,7 +463,7 @@ let publishedCommands: string | undefined;
 /** The chats read this file for their menus and their Tab key. */
 function publishCommands(): void {
   const json = JSON.stringify(Object.fromEntries(commandHelp()));
-  if (!EXTENDED || json === publishedCommands) return;
+  if (json === publishedCommands || !EXTENDED || !fs.existsSync(join(FIFO_DIR, "interact_in"))) return;
   publishedCommands = json;
   try {
     if (json !== read(".commands.json")) write(".commands.json", json);

@@ -3,24 +3,29 @@
 import { accessSync, constants, existsSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { type Settings, settingsOf } from "./lib/bridges.ts";
-import { bytesText, FLAG, parse } from "./lib/command.ts";
+import { bytesText, FLAG, parse, printable, printableJson } from "./lib/command.ts";
 import { CONFIG, EX_CONFIG, parseConfig } from "./lib/config.ts";
 import { fifoDirFault, fifoDirs } from "./lib/fifos.ts";
 import { readText } from "./lib/files.ts";
-import { prepareCore } from "./lib/install.ts";
+import { prepareCore, ROOT } from "./lib/install.ts";
 import { DEFAULT_SOUL, historyDamage } from "./lib/memory.ts";
-import { askBridge, type Check, checkChat, checkModel } from "./lib/probe.ts";
+import { type Check, checkModel, type Trial, tryClaws } from "./lib/probe.ts";
+import { checkChat } from "./lib/probe-chats.ts";
 import { loadEnv, RULES, splitList } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw doctor [--json]
 
-Checks the set-up in this folder, and shows what the prompt weighs. It sends the model one tiny request.
-Exits with 1 if a check fails.`;
+Checks the set-up in this folder, and shows what the prompt weighs. It sends the model one request,
+with your soul and tools but no history. Exits with 1 if a check fails.`;
 
 const TEXT_MAX_BYTES = 128 * 1024;
 const HISTORY_MAX_BYTES = 256 * 1024;
+const PRIVATE_FILES = ["history.jsonl", "archive.jsonl", "summary.md", "facts.md", "mcp.json"];
+const OthersMay = { Anything: 0o077, Enter: 0o011, ReadOrWrite: 0o066 };
 
-const verdict = (name: string, good: string, faults: [detail: string, fix: string][]): Check[] =>
+type Fault = [detail: string, fix: string];
+
+const verdict = (name: string, good: string, faults: Fault[]): Check[] =>
   faults.length ? faults.map(([detail, fix]) => ({ name, detail, fix })) : [{ name, detail: good }];
 
 async function checkPlatform(): Promise<Check> {
@@ -43,12 +48,17 @@ async function checkPlatform(): Promise<Check> {
   }
 }
 
+/** How many letters must be added, dropped or changed to turn one word into the other. */
 function editDistance(a: string, b: string): number {
   let row = Array.from({ length: b.length + 1 }, (_, j) => j);
   for (const [i, letter] of [...a].entries()) {
     const next = [i + 1];
-    for (let j = 0; j < b.length; j++)
-      next.push(Math.min((next[j] ?? 0) + 1, (row[j + 1] ?? 0) + 1, (row[j] ?? 0) + Number(letter !== b[j])));
+    for (let j = 0; j < b.length; j++) {
+      const added = (next[j] ?? 0) + 1;
+      const dropped = (row[j + 1] ?? 0) + 1;
+      const changed = (row[j] ?? 0) + Number(letter !== b[j]);
+      next.push(Math.min(added, dropped, changed));
+    }
     row = next;
   }
   return row[b.length] ?? 0;
@@ -56,19 +66,16 @@ function editDistance(a: string, b: string): number {
 
 /** A name that is far from every setting is taken to be for one of the owner's claws. */
 function checkNames(): Check[] {
-  const faults = parseConfig(readText(CONFIG)).flatMap(({ name, line }): [string, string][] => {
+  const faults: Fault[] = [];
+  for (const { name, line } of parseConfig(readText(CONFIG))) {
+    if (name in RULES) continue;
     const distance = (known: string): number => editDistance(name.toUpperCase(), known);
     const [nearest = ""] = Object.keys(RULES).sort((a, b) => distance(a) - distance(b));
-    const suspect = distance(nearest) <= Math.min(4, nearest.length / 4) || name.startsWith("PLANCKCLAW_");
-    return name in RULES || !suspect
-      ? []
-      : [[`${CONFIG} line ${line}: there is no setting ${name}`, `Did you mean ${nearest}?`]];
-  });
-  return verdict(
-    "settings",
-    existsSync(CONFIG) ? `${CONFIG} is valid` : `there is no ${CONFIG}, so the defaults apply`,
-    faults,
-  );
+    const isTypo = distance(nearest) <= Math.min(4, nearest.length / 4) || name.startsWith("PLANCKCLAW_");
+    if (isTypo) faults.push([`${CONFIG} line ${line}: there is no setting ${name}`, `Did you mean ${nearest}?`]);
+  }
+  const good = existsSync(CONFIG) ? `${CONFIG} is valid` : `there is no ${CONFIG}, so the defaults apply`;
+  return verdict("settings", good, faults);
 }
 
 /** Whether the path can be read and written, or else made. */
@@ -83,15 +90,14 @@ function isUsable(path: string): boolean {
 
 function checkPermissions({ memoryDir }: Settings): Check[] {
   const modeOf = (path: string): number => (existsSync(path) ? statSync(path).mode : 0);
-  const faults: [string, string][] = [];
-  if (modeOf(CONFIG) & 0o077) faults.push([`others can read ${CONFIG}`, `Run: chmod 600 ${CONFIG}`]);
-  for (const path of ["history.jsonl", "archive.jsonl", "summary.md", "facts.md", "mcp.json"].map((name) =>
-    join(memoryDir, name),
-  )) {
-    if (!isUsable(path))
+  const faults: Fault[] = [];
+  if (modeOf(CONFIG) & OthersMay.Anything) faults.push([`others can read ${CONFIG}`, `Run: chmod 600 ${CONFIG}`]);
+  for (const path of PRIVATE_FILES.map((name) => join(memoryDir, name))) {
+    if (!isUsable(path)) {
       faults.push([`${path} cannot be written`, "Make the folder and its files yours, or set PLANCKCLAW_DIR."]);
-    else if (modeOf(memoryDir) & 0o011 && modeOf(path) & 0o066)
+    } else if (modeOf(memoryDir) & OthersMay.Enter && modeOf(path) & OthersMay.ReadOrWrite) {
       faults.push([`others can read ${path}`, `Run: chmod 700 ${memoryDir}`]);
+    }
   }
   return verdict("permissions", "only you can read the keys and the memory", faults);
 }
@@ -107,64 +113,57 @@ function checkFifos(settings: Settings): Check {
 }
 
 function checkMemory({ memoryDir }: Settings): Check[] {
-  const text = (name: string): string => readText(join(memoryDir, name));
-  const faults = ["soul.md", "summary.md"].flatMap((name): [string, string][] =>
-    Buffer.byteLength(text(name)) > TEXT_MAX_BYTES
-      ? [[`${name} is over 128 KiB`, "Shorten it. Long texts can go in notes/."]]
-      : [],
-  );
+  const isTooLong = (name: string): boolean => Buffer.byteLength(readText(join(memoryDir, name))) > TEXT_MAX_BYTES;
+  const tooLong = ["soul.md", "summary.md"].filter(isTooLong);
+  const faults = tooLong.map((name): Fault => [`${name} is over 128 KiB`, "Shorten it. Long texts can go in notes/."]);
   const damage = historyDamage(memoryDir);
   if (damage) faults.push([damage, "Mend or delete them."]);
   return verdict("memory", memoryDir, faults);
 }
 
-/** Asks the claw bridge what the core would ask it, with no FIFOs, so that no job fires. */
-async function examineClaws(settings: Settings): Promise<{ checks: Check[]; parts: Record<string, string> }> {
-  if (!settings.bridges.claw.bundled)
-    return { checks: [{ name: "claws", detail: "your own bridge is not checked" }], parts: {} };
-  const turn = (text: string): string => `__turn__\t${JSON.stringify({ channel: "cli", text })}\n`;
-  const input = `${["hello", "!mcp", "!status"].map(turn).join("")}__list_tools__\n`;
-  // These turns are not the owner's: they stay out of the journal, and the daily cap does not stop them.
-  const frames = await askBridge("claw", settings, input, {
-    PLANCKCLAW_FIFO_DIR: "/dev/null",
-    PLANCKCLAW_CLAWS: `${settings.env.PLANCKCLAW_CLAWS ?? ""},-journal`,
-    PLANCKCLAW_DAILY_TOKENS: "",
-  });
-  const [hello, mcp, status]: Claw.Turn[] = frames.slice(0, 3).map((frame) => JSON.parse(frame.slice(1)));
-  const report = status?.reply ?? "Problem: The claw bridge did not answer.";
-  const problems = Array.from(report.matchAll(/^Problem: (.*)/gm), ([, text = ""]): [string, string] => [
-    text,
-    "Mend the file, or remove it.",
-  ]);
-  const checks = verdict("claws", report.match(/^Claws: (.*)/m)?.[1] ?? "", problems);
-  const servers =
-    splitList(settings.env.PLANCKCLAW_CLAWS).includes("mcp") && !mcp?.reply?.startsWith("Error")
-      ? mcp?.reply
-      : undefined;
-  for (const detail of servers?.split("\n") ?? []) {
-    checks.push({
-      name: "MCP",
-      detail,
-      fix: detail.includes(": down") ? "Check its entry in mcp.json, and try its command by hand." : undefined,
-    });
+const isOn = (claw: string, { env }: Settings): boolean => splitList(env.PLANCKCLAW_CLAWS).includes(claw);
+
+function checkClaws(settings: Settings, trial?: Trial): Check[] {
+  if (!trial) return [{ name: "claws", detail: "your own bridge is not checked" }];
+  const { status = "Problem: The claw bridge did not answer.", mcp = "" } = trial;
+  const problems = Array.from(
+    status.matchAll(/^Problem: (.*)/gm),
+    ([, text = ""]): Fault => [text, "Mend that, or switch the claw off."],
+  );
+  const checks = verdict("claws", status.match(/^Claws: (.*)/m)?.[1] ?? "", problems);
+  const servers = isOn("mcp", settings) && !mcp.startsWith("Error") ? mcp.split("\n") : [];
+  for (const detail of servers) {
+    const fix = detail.includes(": down") ? "Check its entry in mcp.json, and try its command by hand." : undefined;
+    checks.push({ name: "MCP", detail, fix });
   }
-  return {
-    checks,
-    parts: { "facts, persona and skills": hello?.system ?? "", tools: frames[3] ?? "", clock: hello?.context ?? "" },
-  };
+  return checks;
 }
 
-function weigh({ env, memoryDir }: Settings, parts: Record<string, string>): Record<string, number> {
+async function checkSandbox(settings: Settings): Promise<Check[]> {
+  if (!isOn("shell", settings)) return [];
+  const shell: typeof import("../claws/optional/shell.ts") = await import(join(ROOT, "claws/optional/shell.ts"));
+  const proofs = await shell.proveSandbox(settings.env);
+  const fix = (detail?: string): string => `${detail ?? ""} Until that is mended, switch the shell claw off.`.trim();
+  return proofs.map(({ name, ok, detail }) => ({ name: "sandbox", detail: name, fix: ok ? undefined : fix(detail) }));
+}
+
+/** The bytes of each part of a prompt. */
+function weigh({ env, memoryDir }: Settings, trial?: Trial): Record<string, number> {
   const text = (name: string): string => readText(join(memoryDir, name));
   const lines = text("history.jsonl").split("\n").filter(Boolean);
-  const history = lines.slice(Math.max(0, lines.length - Number(env.HISTORY_WINDOW ?? lines.length))).join("\n");
-  const all = {
+  const shown = Math.min(lines.length, Number(env.HISTORY_WINDOW ?? lines.length));
+  const parts = {
     "soul.md": text("soul.md") || DEFAULT_SOUL,
     "summary.md": text("summary.md"),
-    ...parts,
-    history: history.slice(-HISTORY_MAX_BYTES),
+    "facts, persona and skills": trial?.orders.system ?? "",
+    tools: trial ? JSON.stringify(trial.tools) : "",
+    clock: trial?.orders.context ?? "",
+    history: lines
+      .slice(lines.length - shown)
+      .join("\n")
+      .slice(-HISTORY_MAX_BYTES),
   };
-  const sizes = Object.entries(all).map(([part, content]) => [part, Buffer.byteLength(content)] as const);
+  const sizes = Object.entries(parts).map(([part, content]) => [part, Buffer.byteLength(content)] as const);
   return Object.fromEntries([...sizes, ["total", sizes.reduce((sum, [, size]) => sum + size, 0)]]);
 }
 
@@ -185,39 +184,49 @@ function checkSettings(): { checks: Check[]; settings?: Settings } {
   }
 }
 
-export async function main(args: string[]): Promise<number> {
-  const { values } = parse(args, USAGE, { json: FLAG });
-  const { checks, settings } = checkSettings();
-  checks.unshift(await checkPlatform());
-  let promptBytes: Record<string, number> = {};
+type Report = { checks: Check[]; promptBytes: Record<string, number> };
+
+async function examine(settings: Settings): Promise<Report> {
+  const report: Report = { checks: [], promptBytes: {} };
+  const trial = await tryClaws(settings);
   const steps = {
     permissions: checkPermissions,
     "FIFO folder": checkFifos,
     memory: checkMemory,
-    model: checkModel,
+    model: () => checkModel(settings, trial),
     chat: checkChat,
-    async claws(settings: Settings): Promise<Check[]> {
-      const claws = await examineClaws(settings);
-      promptBytes = weigh(settings, claws.parts);
-      return claws.checks;
+    claws: () => checkClaws(settings, trial),
+    sandbox: checkSandbox,
+    prompt(): Check[] {
+      report.promptBytes = weigh(settings, trial);
+      return [];
     },
   };
   for (const [name, step] of Object.entries(steps)) {
-    try {
-      if (settings) checks.push(...[await step(settings)].flat());
-    } catch (error) {
-      checks.push(failure(name, error));
-    }
+    const checks = await Promise.try(async () => step(settings)).catch((error) => failure(name, error));
+    report.checks.push(...[checks].flat());
   }
+  return report;
+}
 
-  const ok = checks.every((check) => !check.fix);
-  if (values.json)
-    console.log(JSON.stringify({ ok, checks: checks.map((check) => ({ ok: !check.fix, ...check })), promptBytes }));
-  else {
-    for (const { name, detail, fix } of checks)
-      console.log(`${fix ? "FAIL" : "ok  "}  ${name}: ${Bun.stripANSI(detail)}${fix ? `\n      Fix: ${fix}` : ""}`);
-    if (promptBytes.total) console.log("\nEach message's prompt, at about 4 bytes a token:");
-    for (const [part, size] of Object.entries(promptBytes)) console.log(`${bytesText(size).padStart(10)}  ${part}`);
+function print({ checks, promptBytes }: Report): void {
+  for (const { name, detail, fix } of checks) {
+    console.log(printable(`${fix ? "FAIL" : "ok  "}  ${name}: ${Bun.stripANSI(detail)}`));
+    if (fix) console.log(printable(`      Fix: ${fix}`));
   }
+  if (promptBytes.total) console.log("\nEach message's prompt, at about 4 bytes a token:");
+  for (const [part, size] of Object.entries(promptBytes)) console.log(`${bytesText(size).padStart(10)}  ${part}`);
+}
+
+export async function main(args: string[]): Promise<number> {
+  const { values } = parse(args, USAGE, { json: FLAG });
+  const { checks: ofSettings, settings } = checkSettings();
+  const platform = await checkPlatform();
+  const { checks: others = [], promptBytes = {} } = settings ? await examine(settings) : {};
+  const checks = [platform, ...ofSettings, ...others];
+  const ok = checks.every((check) => !check.fix);
+  const withVerdicts = checks.map((check) => ({ ok: !check.fix, ...check }));
+  if (values.json) console.log(printableJson({ ok, checks: withVerdicts, promptBytes }));
+  else print({ checks, promptBytes });
   return ok ? 0 : 1;
 }

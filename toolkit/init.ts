@@ -1,169 +1,131 @@
-// `planckclaw init`: asks for the chat, the model, the time zone and the claws, and writes config.env.
+// `planckclaw init`: sets up the chat, the model, the claws and a daily cap, and writes config.env.
 
-import * as clack from "@clack/prompts";
-import { type Settings, settingsOf } from "./lib/bridges.ts";
-import { answered, FLAG, parse, TEXT, usageError } from "./lib/command.ts";
+import { outro } from "@clack/prompts";
+import {
+  brainSetting,
+  CHATS,
+  type Changes,
+  CLAWS,
+  chatSetting,
+  clawSettings,
+  DAILY_TOKENS,
+  listModels,
+  PROVIDERS,
+  providerOf,
+  tryChat,
+  tryModel,
+} from "./init-choices.ts";
+import { askOwner, describeCheck } from "./init-dialogue.ts";
+import { settingsOf } from "./lib/bridges.ts";
+import { FLAG, parse, TEXT, usageError } from "./lib/command.ts";
 import { CONFIG, SetupError, updateConfig } from "./lib/config.ts";
-import { type Check, checkChat, checkModel } from "./lib/probe.ts";
-import { complaint, type Env, loadEnv, OPTIONAL_CLAWS, SECRETS, splitList } from "./lib/settings.ts";
+import { COMMAND } from "./lib/install.ts";
+import { complaint, type Env, loadEnv, splitList } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw init [FLAGS]
 
 Sets up config.env in this folder, and keeps the lines that it has. Without flags, it asks.
 With flags it asks nothing, and takes keys and tokens from the environment, under their own names.
 
-  --chat NAME      discord, telegram or terminal
-  --channel ID     the Discord channel
-  --owner ID       your Discord or Telegram user id
-  --provider NAME  anthropic, openai (or any compatible endpoint) or offline
-  --model NAME
-  --base-url URL
-  --tz ZONE        such as Europe/Paris
-  --claws LIST     out of ${OPTIONAL_CLAWS.join(", ")}
-  --no-check       do not try the keys`;
+  --chat NAME       ${CHATS.join(", ")}
+  --channel ID      the Discord channel
+  --owner ID        your Discord or Telegram user id
+  --provider NAME   ${Object.keys(PROVIDERS).join(", ")}
+  --model NAME      default, for a provider that needs one: the first cheap one that it lists
+  --base-url URL    with openai, any compatible server
+  --tz ZONE         such as Europe/Paris
+  --daily-tokens N  the daily cap; default ${DAILY_TOKENS}, and 0 for none
+  --no-check        do not try the keys
+  --claws LIST      comma-separated, out of:
+${Object.entries(CLAWS)
+  .map(([name, purpose]) => `      ${name.padEnd(10)}${purpose}`)
+  .join("\n")}`;
 
-/** For each choice, its settings and how to ask for them. A question that ends in "(optional)" may be left empty. */
-const CHATS: Record<string, Record<string, string>> = {
-  discord: {
-    DISCORD_BOT_TOKEN: "Bot token, from the Developer Portal",
-    DISCORD_CHANNEL_ID: "Channel id, to talk outside direct messages (optional)",
-  },
-  telegram: { TELEGRAM_BOT_TOKEN: "Bot token, from @BotFather", TELEGRAM_OWNER_ID: "Your numeric user id (optional)" },
-  terminal: {},
-};
-const PROVIDERS: typeof CHATS = {
-  anthropic: { ANTHROPIC_API_KEY: "API key", PLANCKCLAW_MODEL: "Model, if not Claude Haiku 4.5 (optional)" },
-  openai: {
-    OPENAI_BASE_URL: "Base URL, if not OpenAI's (optional)",
-    OPENAI_API_KEY: "API key, unless the model is local (optional)",
-    PLANCKCLAW_MODEL: "Model",
-  },
-  offline: {},
+const OPTIONS = {
+  chat: TEXT,
+  channel: TEXT,
+  owner: TEXT,
+  provider: TEXT,
+  model: TEXT,
+  "base-url": TEXT,
+  tz: TEXT,
+  claws: TEXT,
+  "daily-tokens": TEXT,
+  "no-check": FLAG,
 };
 
-type Changes = Record<string, string>;
-type Step = { setting: string; question: string; choices: typeof CHATS; check(settings: Settings): Promise<Check[]> };
-
-const STEPS: [Step, Step] = [
-  { setting: "PLANCKCLAW_INTERACT", question: "Where do you want to chat?", choices: CHATS, check: checkChat },
-  {
-    setting: "PLANCKCLAW_BRAIN",
-    question: "Which model provider?",
-    choices: PROVIDERS,
-    check: async (settings) => [await checkModel(settings)],
-  },
-];
-
-const lineOf = ({ name, detail, fix }: Check): string => `${name}: ${detail}${fix ? `. ${fix}` : ""}`;
-
-/** Checks one step alone, whatever the other is set to. */
-async function tryStep({ setting, check }: Step, env: Env): Promise<Check[]> {
-  const alone = { ...env, PLANCKCLAW_INTERACT: "terminal", PLANCKCLAW_BRAIN: "offline", [setting]: env[setting] };
-  const set = Object.fromEntries(Object.entries(alone).filter(([, value]) => value));
-  return Promise.try(() => check(settingsOf(set))).catch((error) => [
-    { name: "settings", detail: "incomplete", fix: error.message },
-  ]);
-}
-
-async function askFor(name: string, message: string, old = ""): Promise<string> {
-  const validate = (value = ""): string | undefined => {
-    if (value.trim()) return complaint(name, value.trim());
-    return message.endsWith("(optional)") || (old && name in SECRETS) ? undefined : "This is needed.";
+function chatFrom(flags: Env, env: Env): Env {
+  if (flags.chat && !CHATS.includes(flags.chat)) throw usageError(`--chat must be ${CHATS.join(", ")}.`);
+  const byToken = env.TELEGRAM_BOT_TOKEN && !env.DISCORD_BOT_TOKEN ? "telegram" : "discord";
+  const chat = flags.chat ?? env.PLANCKCLAW_INTERACT ?? byToken;
+  const prefix = chat === "telegram" ? "TELEGRAM" : "DISCORD";
+  const inherited = chat === "terminal" ? {} : env;
+  return {
+    PLANCKCLAW_INTERACT: flags.chat && chatSetting(chat, env),
+    [`${prefix}_BOT_TOKEN`]: inherited[`${prefix}_BOT_TOKEN`],
+    [`${prefix}_API_URL`]: inherited[`${prefix}_API_URL`],
+    [`${prefix}_OWNER_ID`]: flags.owner ?? inherited[`${prefix}_OWNER_ID`],
+    DISCORD_CHANNEL_ID: flags.channel ?? inherited.DISCORD_CHANNEL_ID,
   };
-  if (!(name in SECRETS)) return (await answered(clack.text({ message, initialValue: old, validate }))).trim();
-  return (
-    (
-      await answered(clack.password({ message: old ? `${message}; Enter keeps the present one` : message, validate }))
-    )?.trim() || old
-  );
 }
 
-async function ask(env: Env): Promise<Changes> {
-  const changes: Changes = {};
-  clack.intro("PlanckClaw");
-  for (const step of STEPS) {
-    const options = Object.keys(step.choices).map((value) => ({ value }));
-    const choice = await answered(clack.select({ message: step.question, options, initialValue: env[step.setting] }));
-    changes[step.setting] = choice;
-    for (let again = true; again; ) {
-      for (const [name, question] of Object.entries(step.choices[choice] ?? {}))
-        changes[name] = await askFor(name, question, changes[name] ?? env[name]);
-      const checks = await tryStep(step, { ...env, ...changes });
-      for (const check of checks) clack.log[check.fix ? "warn" : "success"](lineOf(check));
-      again = Boolean(checks[0]?.fix) && (await answered(clack.confirm({ message: "Enter it again?" })));
-    }
-  }
-  changes.TZ = await askFor("TZ", "Your time zone", env.TZ ?? Intl.DateTimeFormat().resolvedOptions().timeZone);
-  const on = splitList(env.PLANCKCLAW_CLAWS);
-  const options = OPTIONAL_CLAWS.map((value) => ({ value }));
-  const claws = await answered(
-    clack.multiselect({ message: "Optional claws (Space picks)", options, initialValues: on, required: false }),
-  );
-  changes.PLANCKCLAW_CLAWS = claws.join(",");
-  return changes;
+function accessFrom(provider: string, flags: Env, env: Env): Env {
+  const prefix = provider === "anthropic" ? "ANTHROPIC" : "OPENAI";
+  const [urlName, keyName] = [`${prefix}_BASE_URL`, `${prefix}_API_KEY`];
+  const isSameProvider = providerOf({ ...env, PLANCKCLAW_BRAIN: prefix.toLowerCase() }) === provider;
+  const url = flags["base-url"] ?? PROVIDERS[provider]?.url ?? (isSameProvider ? env[urlName] : "");
+  // One provider's key must never be sent to another's address.
+  const savedKey = isSameProvider ? env[keyName] : "";
+  const givenKey = process.env[`${provider.toUpperCase()}_API_KEY`] || process.env[keyName];
+  return { [urlName]: url, [keyName]: givenKey || savedKey };
+}
+
+async function modelFrom(flags: Env, env: Env, checking: boolean): Promise<Env> {
+  const provider = flags.provider ?? providerOf(env);
+  if (!PROVIDERS[provider]) throw usageError(`--provider must be ${Object.keys(PROVIDERS).join(", ")}.`);
+  if (provider === "offline") return { PLANCKCLAW_BRAIN: brainSetting(provider, env) };
+  const access = accessFrom(provider, flags, env);
+  const chosen = { ...env, ...access };
+  const isSwitch = provider !== providerOf(env) && !process.env.PLANCKCLAW_MODEL;
+  let model = flags.model ?? (isSwitch ? "" : env.PLANCKCLAW_MODEL);
+  if (!model && checking && provider !== "anthropic") [model = ""] = await listModels(provider, chosen);
+  return { PLANCKCLAW_BRAIN: flags.provider && brainSetting(provider, chosen), ...access, PLANCKCLAW_MODEL: model };
 }
 
 async function fromFlags(flags: Env, env: Env, checking: boolean): Promise<Changes> {
-  if (flags.chat && !CHATS[flags.chat]) throw usageError(`--chat must be ${Object.keys(CHATS).join(", ")}.`);
-  if (flags.provider && !PROVIDERS[flags.provider])
-    throw usageError(`--provider must be ${Object.keys(PROVIDERS).join(", ")}.`);
-  const chat =
-    flags.chat ??
-    env.PLANCKCLAW_INTERACT ??
-    (env.TELEGRAM_BOT_TOKEN && !env.DISCORD_BOT_TOKEN ? "telegram" : "discord");
-  const provider = flags.provider ?? env.PLANCKCLAW_BRAIN ?? (env.ANTHROPIC_API_KEY ? "anthropic" : "openai");
-  const [chatPrefix, providerPrefix] = [
-    chat === "telegram" ? "TELEGRAM" : "DISCORD",
-    provider === "anthropic" ? "ANTHROPIC" : "OPENAI",
-  ];
-  const inherited = [
-    ...Object.keys({ ...CHATS[chat], ...PROVIDERS[provider] }),
-    `${chatPrefix}_API_URL`,
-    `${providerPrefix}_BASE_URL`,
-  ];
+  const cap = flags["daily-tokens"] ?? env.PLANCKCLAW_DAILY_TOKENS ?? DAILY_TOKENS;
   const given = {
-    PLANCKCLAW_INTERACT: flags.chat,
-    DISCORD_CHANNEL_ID: flags.channel,
-    [`${chatPrefix}_OWNER_ID`]: flags.owner,
-    PLANCKCLAW_BRAIN: flags.provider,
-    PLANCKCLAW_MODEL: flags.model,
-    [`${providerPrefix}_BASE_URL`]: flags["base-url"],
+    ...chatFrom(flags, env),
+    ...(await modelFrom(flags, env, checking)),
     TZ: flags.tz,
     PLANCKCLAW_CLAWS: flags.claws,
+    ...clawSettings(splitList(flags.claws), env),
+    PLANCKCLAW_DAILY_TOKENS: cap === "0" ? "" : cap,
   };
-  const entries = [...inherited.map((name) => [name, env[name]]), ...Object.entries(given)];
-  const changes: Changes = Object.fromEntries(entries.filter(([, value]) => value !== undefined));
-  for (const [name, value] of Object.entries(changes)) {
+  const changes: Changes = {};
+  for (const [name, value] of Object.entries(given)) {
     const wrong = value && complaint(name, value);
     if (wrong) throw usageError(wrong);
+    if (value !== undefined) changes[name] = value;
   }
   settingsOf({ ...env, ...changes });
-  for (const step of checking ? STEPS : []) {
-    const checks = await tryStep(step, { ...env, ...changes });
-    if (checks[0]?.fix) throw new SetupError(`${lineOf(checks[0])} Nothing was written.`);
-    for (const check of checks) console.log(lineOf(check));
+  for (const attempt of checking ? [tryChat, tryModel] : []) {
+    const checks = await attempt({ ...env, ...changes });
+    const isOffline = attempt === tryModel && flags.provider === "offline";
+    if (checks[0]?.fix && !isOffline) throw new SetupError(`${describeCheck(checks[0])} Nothing was written.`);
+    for (const check of checks) console.log(describeCheck(check));
   }
+  if (cap !== "0") console.log(`daily cap: ${cap} tokens`);
   return changes;
 }
 
 export async function main(args: string[]): Promise<number> {
-  const options = {
-    chat: TEXT,
-    channel: TEXT,
-    owner: TEXT,
-    provider: TEXT,
-    model: TEXT,
-    "base-url": TEXT,
-    tz: TEXT,
-    claws: TEXT,
-    "no-check": FLAG,
-  };
-  const { "no-check": unchecked, ...flags } = parse(args, USAGE, options).values;
+  const { "no-check": unchecked, ...flags } = parse(args, USAGE, OPTIONS).values;
   if (!args.length && !process.stdin.isTTY) throw usageError("Without a terminal, init needs flags.");
   const env = loadEnv();
-  const changes = args.length ? await fromFlags(flags, env, !unchecked) : await ask(env);
+  const changes = args.length ? await fromFlags(flags, env, !unchecked) : await askOwner(env);
   updateConfig(Object.fromEntries(Object.entries(changes).filter(([name, value]) => value || env[name])));
-  const done = `Wrote ${CONFIG}. Start the agent with "planckclaw"; "planckclaw service" keeps it running.`;
-  (args.length ? console.log : clack.outro)(done);
+  const done = `Wrote ${CONFIG}. Start the agent with "${COMMAND}"; "${COMMAND} service" keeps it running.`;
+  (args.length ? console.log : outro)(done);
   return 0;
 }

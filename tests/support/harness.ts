@@ -220,3 +220,8 @@ export function snapshot(dir) {
   };
   return Object.fromEntries(readdirSync(dir).map(describe));
 }
+
+export const configOf = (env) =>
+  Object.entries(env)
+    .map(([name, value]) => `${name}=${value}\n`)
+    .join("");
