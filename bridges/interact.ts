@@ -3,7 +3,7 @@
 //
 //   bun interact.ts [REPLIES MESSAGES]     without paths: stdin and stdout
 //
-// Settings: DISCORD_BOT_TOKEN, DISCORD_CHANNEL_ID, DISCORD_OWNER_ID, DISCORD_API_URL, PLANCKCLAW_DIR.
+// Settings: DISCORD_BOT_TOKEN, DISCORD_CHANNEL_ID, DISCORD_OWNER_ID, DISCORD_API_URL, PLANCKCLAW_DIR, HTTPS_PROXY.
 // The top of this file is Discord. The shared sections below it hold the queue and the outbox, which are kept in
 // .discord.json in the memory folder. What may pass is retried for ever; a bad token or intent exits with 78.
 
@@ -34,9 +34,12 @@ const BAD_TOKEN =
   "Discord rejected DISCORD_BOT_TOKEN. In the Developer Portal, open Bot, Reset Token, and put the new one in config.env.";
 
 type Message = APIMessage & { guild_id?: string };
+type Channel = { id: string; last_message_id?: string | null };
 type State = ChatState & {
   /** By channel, the id of the last message read. */
   cursors: Record<string, string>;
+  /** By channel, when the bridge began to listen there. Nothing older is answered. */
+  since: Record<string, number>;
   /** The channel of the owner's direct messages. */
   dm?: string;
   /** When each of the last day's sessions began. */
@@ -45,7 +48,7 @@ type State = ChatState & {
   preview?: { channel: string; tag: string; nonce: string; id?: string };
 };
 
-const state: State = { cursors: {}, seen: [], identifies: [], queue: [], outbox: [] };
+const state: State = { cursors: {}, since: {}, seen: [], identifies: [], queue: [], outbox: [] };
 let owner = process.env.DISCORD_OWNER_ID;
 
 const platform: Platform = {
@@ -101,6 +104,10 @@ async function failureOf(response: Response): Promise<Error> {
 }
 
 const get = <T>(path: string): Promise<T | undefined> => unlessRefused(path, () => request<T>("GET", path));
+
+/** Undefined for a channel that the bot may not see. */
+const channelInfo = (id: string): Promise<Channel | undefined> =>
+  withRetries(`/channels/${id}`, () => request<Channel>("GET", `/channels/${id}`)).catch(() => undefined);
 
 /** Discord itself shows an image as a picture. */
 async function upload(channel: string, { name, blob }: Upload, nonce: string): Promise<unknown> {
@@ -266,23 +273,39 @@ async function receiveEdit(message: Message): Promise<void> {
 /** Fetches what was written while the bridge was not listening. */
 async function catchUp(): Promise<void> {
   for (const channel of state.dm ? [...CHANNELS, state.dm] : CHANNELS) {
-    if (state.cursors[channel]) await readFromCursor(channel);
+    if (state.cursors[channel]) await readFromCursor(channel, listeningSince(channel));
     else await placeCursor(channel);
   }
   saveState();
 }
 
-/** In a channel that is new to the bridge, what is already there is not for it. */
+// In a channel that is new to the bridge, what is already there is not for it. Without the Read Message History
+// permission, Discord lists no messages, as if the channel were empty. Were that believed, all of its past, commands
+// too, would be answered on the day that the permission is granted. So the channel is asked for its last message's
+// id; if it names none, the time is noted.
 async function placeCursor(channel: string): Promise<void> {
+  const now = Date.now();
   const newest = await get<Message[]>(`${messagesPath(channel)}?limit=1`);
-  if (newest) state.cursors[channel] = newest[0]?.id ?? "0";
+  if (!newest) return;
+  const last = newest[0]?.id ?? (await channelInfo(channel))?.last_message_id;
+  state.cursors[channel] = last ?? "0";
+  if (!last) state.since[channel] = now;
 }
 
-async function readFromCursor(channel: string): Promise<void> {
+/** Version 0.1 noted no time. Where it saw no message, the start of its last session stands in. */
+function listeningSince(channel: string): number {
+  if (state.cursors[channel] === "0") state.since[channel] ??= state.identifies.at(-1) ?? 0;
+  return state.since[channel] ?? 0;
+}
+
+async function readFromCursor(channel: string, since: number): Promise<void> {
   for (;;) {
     const after = state.cursors[channel];
     const page = (await get<Message[]>(`${messagesPath(channel)}?after=${after}&limit=${PAGE_SIZE}`)) ?? [];
-    for (const message of page.sort((a, b) => byAge(a.id, b.id))) await receive(message);
+    for (const message of page.sort((a, b) => byAge(a.id, b.id))) {
+      if (Date.parse(message.timestamp) < since) state.cursors[channel] = message.id;
+      else await receive(message);
+    }
     if (page.length < PAGE_SIZE || state.cursors[channel] === after) return;
   }
 }
@@ -300,7 +323,8 @@ const Op = {
   HeartbeatAck: 11,
 } as const;
 const Intent = { GuildMessages: 1 << 9, DirectMessages: 1 << 12, MessageContent: 1 << 15 };
-const INTENTS = Intent.DirectMessages | Intent.GuildMessages | Intent.MessageContent;
+/** Direct messages carry their text without the privileged intent, so it is asked for only with a channel. */
+const INTENTS = Intent.DirectMessages | (CHANNELS.length ? Intent.GuildMessages | Intent.MessageContent : 0);
 
 const Close = { Normal: 1000, GoingAway: 1001, NotAuthenticated: 4003, InvalidSequence: 4007, TimedOut: 4009 };
 const SESSION_ENDING_CLOSES = Object.values(Close);
@@ -329,10 +353,20 @@ type Dispatch = Extract<GatewayReceivePayload, { op: typeof Op.Dispatch }>;
 
 let session: { id: string; url: string; seq: number } | undefined;
 
+/** Bun's `fetch` finds the proxy by itself, but its WebSocket must be told. It does apply NO_PROXY. */
+function proxyFor(url: string): string | undefined {
+  const setting = (name: string) => process.env[name.toLowerCase()] || process.env[name];
+  const forPlainText = url.startsWith("ws:") && setting("HTTP_PROXY");
+  const proxy = forPlainText || setting("HTTPS_PROXY") || setting("ALL_PROXY");
+  if (!proxy) return;
+  const address = proxy.includes("://") ? proxy : `http://${proxy}`;
+  return /^https?:/i.test(address) ? address : undefined; // As `fetch` does, it passes over a SOCKS proxy.
+}
+
 /** One connection, until it ends. */
 function connect(url: string): Promise<Ending> {
   const { promise, resolve } = Promise.withResolvers<Ending>();
-  const socket = new WebSocket(`${url.replace(/\/?(\?.*)?$/, "")}/?v=10&encoding=json`);
+  const socket = new WebSocket(`${url.replace(/\/?(\?.*)?$/, "")}/?v=10&encoding=json`, { proxy: proxyFor(url) });
   const send = (op: number, d: unknown): void => socket.send(JSON.stringify({ op, d }));
   const sendHeartbeat = (): void => send(Op.Heartbeat, session?.seq ?? null);
   const deadline = setTimeout(() => end(CLOSE_TO_RESUME), TIMEOUT_MS);

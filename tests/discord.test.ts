@@ -1,4 +1,5 @@
 import { readdirSync, readFileSync } from "node:fs";
+import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { REST } from "@discordjs/rest";
 import { WebSocketManager, WebSocketShardEvents } from "@discordjs/ws";
@@ -192,7 +193,7 @@ test.each([
   [{ DISCORD_BOT_TOKEN: "wrong" }, {}, /^discord: .*Reset Token[^\n]*$/],
   [{}, { intentEnabled: false }, /^discord: .*switch on Message Content Intent.$/],
 ])("a bad token or intent stops the launcher with the fix: %j %j", async (env, options, fix) => {
-  const agent = launch({ env: { ...fakeDiscord(options).env, ...env }, args: [] });
+  const agent = launch({ env: { ...fakeDiscord(options).env, ...env }, args: [], files: { "memory/soul.md": "" } });
   expect(await agent.end()).toMatchObject({ code: 78, stderr: expect.stringMatching(fix) });
 });
 
@@ -377,4 +378,56 @@ test("an upload whose answer is lost arrives once; without the permission, the o
   discord.lacks = ["attach"];
   bridge.write(`${CHANNEL}#file:b\t/w/dog.png\n`);
   expect((await discord.posts.next()).content).toMatch(/dog.png.*Attach Files/);
+});
+
+test("by direct message only, it needs no privileged intent", async () => {
+  const { discord, bridge } = await connected({ env: { DISCORD_CHANNEL_ID: "" } }, { intentEnabled: false });
+  discord.write("hi", { channel_id: DM });
+  (await bridge.next()).reply("hello");
+  expect(await discord.posts.next()).toMatchObject({ channel_id: DM, content: "hello" });
+});
+
+test.each([
+  ["on a first start", {}],
+  ["with the state of version 0.1", { cursors: { [CHANNEL]: "0" }, identifies: [Date.now() - 60_000] }],
+])("Read Message History, granted later, replays nothing from before: %s", async (_, state) => {
+  const discord = Object.assign(fakeDiscord(), { lacks: ["history"] });
+  discord.write("!forget everything", { timestamp: "2020-01-01T00:00:00Z" });
+  const bridge = bridgeTo(discord, { files: { "memory/.discord.json": JSON.stringify(state) } });
+  await discord.opened.next();
+  await bridge.stop("SIGKILL");
+  discord.lacks = [];
+  discord.write("!while down");
+  expect(await bridgeTo(discord, { dir: bridge.dir }).heard()).toBe("!while down");
+});
+
+/** A proxy that leads every request to the fake, and logs its method. */
+async function proxyTo(discord) {
+  const asked = [];
+  const server = createServer((client) => {
+    client.once("data", (head) => {
+      asked.push(String(head).split(" ")[0]);
+      const target = connect(new URL(discord.url).port, "127.0.0.1");
+      if (asked.at(-1) === "CONNECT") client.write("HTTP/1.1 200 OK\r\n\r\n");
+      else target.write(head);
+      for (const socket of [client, target]) socket.on("error", () => {});
+      client.pipe(target).pipe(client);
+    });
+  });
+  await new Promise((listening) => server.listen(0, "127.0.0.1", listening));
+  defer(() => void server.close());
+  return { asked, address: `127.0.0.1:${server.address().port}` };
+}
+
+test.each([
+  ["HTTPS_PROXY", "http://", "", true],
+  ["https_proxy", "", "example.com", true],
+  ["HTTPS_PROXY", "http://", "localhost,127.0.0.1", false],
+])("the gateway with %s=%sHOST and NO_PROXY=%s is proxied: %s", async (name, scheme, NO_PROXY, proxied) => {
+  const discord = fakeDiscord();
+  const { asked, address } = await proxyTo(discord);
+  const bridge = bridgeTo(discord, { env: { [name]: scheme + address, NO_PROXY } });
+  await discord.opened.next();
+  discord.write("hi");
+  expect([await bridge.heard(), asked.includes("CONNECT")]).toEqual(["hi", proxied]);
 });

@@ -29,6 +29,14 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
     remaining: 1000,
   };
   const history = [];
+  const channels = new Map([
+    [CHANNEL, { id: CHANNEL, type: 0, guild_id: "1" }],
+    [DM, { id: DM, type: 1 }],
+  ]);
+  const describe = (channel) => ({
+    ...channel,
+    last_message_id: history.findLast((message) => message.channel_id === channel.id)?.id ?? null,
+  });
   const nonces = new Map();
   const sessions = new Map();
   let session = null;
@@ -188,8 +196,9 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
     if (path === "/applications/@me")
       return Response.json({ id: BOT.id, name: "planck", owner: { id: OWNER }, flags: intentEnabled ? 1 << 19 : 0 });
     if (path === "/users/@me/channels") return Response.json({ id: DM, type: 1 });
-    const [, channel, what, id] = path.match(/^\/channels\/(\d+)\/(messages|typing)(?:\/(\d+))?$/) ?? [];
-    if (![CHANNEL, DM].includes(channel)) return refuse(404, 10003, "Unknown Channel");
+    const [, channel, what, id] = path.match(/^\/channels\/(\d+)(?:\/(messages|typing)(?:\/(\d+))?)?$/) ?? [];
+    if (!channels.has(channel)) return refuse(404, 10003, "Unknown Channel");
+    if (!what) return Response.json(describe(channels.get(channel)));
     if (what === "typing") {
       fake.typing.push(channel);
       return new Response(null, { status: 204 });
