@@ -196,7 +196,7 @@ function onStart({ source, text, channel }: Extract<Claw.Event, { type: "start" 
   modelWasAsked = false;
   const followed = telling.find((decision) => followUpOf(decision) === text);
   task = followed?.request.task ?? { source, text };
-  const isFromOwner = source === "chat" && !FOLLOW_UP.test(text) && (channel === "cli" || CHAT_CHANNEL.test(channel));
+  const isFromOwner = source === "chat" && channel !== "ask" && !FOLLOW_UP.test(text);
   // An owner who writes of something else has moved on from a lapsed request, unless another already stands for it.
   if (isFromOwner && !pending.size) hasLapsed = false;
   if (STOP.test(text)) for (const decision of decisions) decision.isDue = false;

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { hurried, launch } from "./support/agent.ts";
+import { hurried, launch, planckclaw } from "./support/agent.ts";
 import { answer, call, failure, lastResult, parrot, textOf } from "./support/anthropic.ts";
 import { folder, parseLines, ROOT, read } from "./support/harness.ts";
 
@@ -150,6 +150,17 @@ test("a job's task goes on as a job, in its own channel, and may stay silent", a
   expect(await agent.out.next()).toBe("jobs\tNO_REPLY");
 });
 
+test("a job that calls a tool without the model is approved like any other, and still costs no tokens", async () => {
+  const job = { id: 1, text: "rent", mode: "tool", tool: "pay", input: { to: "Ann" }, at: "2020-01-01T00:00Z" };
+  const files = { "memory/jobs.json": JSON.stringify({ jobs: [job] }) };
+  const agent = withPay({ env: { PLANCKCLAW_CLAWS: "schedule" }, files });
+  expect(await agent.reply()).toContain('pay {"to":"Ann"}');
+  await agent.reply();
+  expect(await agent.say("!yes")).toBe("Receipt 77");
+  expect(await agent.say("!jobs")).toContain("approved");
+  expect(agent.model.requests.all).toEqual([]);
+});
+
 test("the owner's own !call gets no follow-up, and neither does a task after !stop", async () => {
   const agent = withPay({ constants: { FOLLOW_UP_MS: 1000 } });
   await agent.say('!call pay {"to":"Ann"}', "1");
@@ -172,6 +183,18 @@ test("a result from outside marks the follow-up, and a follow-up that fails lose
   agent.model.respond = parrot;
   expect(await agent.use("probe")).toBe("error: outside");
   expect(textOf(agent.request().messages.at(-3).content)).toContain("Receipt 77");
+});
+
+test("a request from planckclaw ask is shown in the chat, where alone it can be approved", async () => {
+  const agent = withPay();
+  await agent.say("hello");
+  const ask = async (text) => (await planckclaw(["ask", text], { dir: agent.dir, env: agent.model.env })).stdout;
+  expect(await ask('use pay {"to":"Ann"}')).toContain("Not run yet");
+  expect(await ask("!yes")).toBe("re: !yes");
+  expect(agent.paid()).toEqual([]);
+  agent.send("!yes", "111");
+  await agent.out.find((line) => /^ask\t.*Go on with the task/.test(line));
+  expect(agent.asked()).toContain("Receipt 77");
 });
 
 test("with approvals off, run refuses", async () => {

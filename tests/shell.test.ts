@@ -1,4 +1,5 @@
 import { chmodSync, chownSync, existsSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
+import { release } from "node:os";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { proveSandbox } from "../claws/optional/shell.ts";
@@ -7,6 +8,7 @@ import { BUN, cleanEnv, eventually, folder, put, ROOT, read, run, serve } from "
 
 const NOBODY = 65534;
 const IS_ROOT = process.getuid() === 0;
+const HAS_OWN_PID_MAX = release().localeCompare("6.14", "en", { numeric: true }) >= 0;
 
 function withShell({ env, files, constants, ...options } = {}) {
   const copy = constants && { "claws/shell.ts": hurried("claws/optional/shell.ts", constants) };
@@ -130,6 +132,18 @@ test("nothing outlives a call: its end, its timeout, or the agent's death", asyn
   await eventually(() => !isSleeping(seconds));
 });
 
+test("the owner's stop ends a command, and the next one runs", async () => {
+  const agent = withShell();
+  const seconds = sleeper();
+  agent.send(`use shell {"command":"sleep ${seconds}"}`);
+  await eventually(() => isSleeping(seconds));
+  put(agent.dir, { "fifo/stop": "" });
+  expect(await agent.say("!stop")).toContain("Stopped");
+  await agent.reply();
+  await eventually(() => !isSleeping(seconds));
+  expect(await agent.sh("echo next")).toBe("result: next");
+});
+
 test("processes, memory, files and /tmp are bounded", async () => {
   const agent = withShell({ constants: { PROCESSES_MAX: 20, MEMORY_MAX_MIB: 64, FILE_MAX_MIB: 2, TMP_MAX_MIB: 1 } });
   expect(await agent.sh("for i in $(seq 40); do sleep 20 & done; wait")).toMatch(/^error: .*(fork|20 processes)/is);
@@ -140,6 +154,22 @@ test("processes, memory, files and /tmp are bounded", async () => {
   for (const scratch of ["/tmp", "/dev/shm"]) {
     expect(await agent.sh(`head -c 1500K /dev/zero >${scratch}/big`)).toContain("No space left");
   }
+});
+
+test.runIf(!IS_ROOT || HAS_OWN_PID_MAX)("the kernel bounds processes between two checks", async () => {
+  const agent = withShell({ constants: { PROCESSES_MAX: 20, WATCH_MS: 600_000 } });
+  expect(await agent.sh("for i in $(seq 340); do sleep 20 & done")).toMatch(/^error: .*fork/is);
+});
+
+test("a skill's script runs by the path that its author wrote", async () => {
+  const files = {
+    "memory/skills/hi/SKILL.md": `---\ndescription: Greets.\n---\nRun: \${CLAUDE_SKILL_DIR}/scripts/hi.sh Ann`,
+    "memory/skills/hi/scripts/hi.sh": '#!/bin/sh\necho "$(cat "$(dirname "$0")/../word") $1"',
+    "memory/skills/hi/word": "Hello",
+  };
+  const agent = withShell({ env: { PLANCKCLAW_CLAWS: "shell,skills" }, files });
+  const [, command] = (await agent.use("skill_load", { name: "hi" })).match(/Run: (.*)/);
+  expect(await agent.sh(command)).toBe("result: Hello Ann");
 });
 
 test("without a bubblewrap that works, it runs nothing and says how to get one", async () => {
@@ -202,6 +232,7 @@ test("links, FIFOs, huge files and bad headers in tools/ lead nowhere and hang n
     echo '#TOOLS:[{' >torn; echo '#TOOLS:[null]' >null; echo '#TOOLS:{"name":"a b"}' >name; chmod +x huge torn n*`;
   expect(await agent.sh(litter)).toContain('"tools/torn" gives no tool');
   expect(await agent.use("good")).toBe("result: fine");
+  expect(await agent.sh("sed -i 's/$/\\r/' tools/good")).toContain("Windows line ends");
   await agent.sh(`rm -r tools; ln -s ${elsewhere} tools`);
   expect(await agent.say("hello")).toBe("re: hello");
   expect(JSON.stringify(agent.model.requests.all)).not.toContain("CANARY");
