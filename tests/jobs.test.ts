@@ -282,3 +282,28 @@ test("the heartbeat costs nothing while its file is empty, and is silent if all 
   expect(await quiet.say("!jobs cancel 0")).toContain("Unset PLANCKCLAW_HEARTBEAT");
   expect(await withJobs(quiet.jobs()).say("!jobs")).toBe("No jobs.");
 });
+
+test("a job's call passes the approvals, asks once, and goes on when it is approved", async () => {
+  const agent = withJobs([
+    { mode: "tool", tool: "risky", cron: YEARLY },
+    { after: 1, text: "Done" },
+  ]);
+  expect(await agent.run()).toContain("It is risky.");
+  expect(await agent.reply()).toContain("Job 1 (x) is paused until you approve");
+  expect(agent.jobs()[0].pending).toBeUndefined();
+  expect(await agent.say("!jobs")).toMatch(/^1\. tool, paused.*held for approval/s);
+  expect(agent.file("calls.txt")).toBe("");
+  expect(await agent.say("!yes")).toBe("Risk taken.");
+  expect(await agent.reply()).toBe("Reminder: Done\n\nRisk taken.");
+  expect(await agent.say("!jobs")).toMatch(/^1\. tool, next.*approved/s);
+  expect(await agent.run()).toContain("It is risky.");
+  expect(agent.model.seen).toEqual([]);
+});
+
+test("under the guard, outside text enters a chained call only with approval", async () => {
+  const echo = { mode: "tool", tool: "echo", after: 1, input: { text: "{{output}}" } };
+  const env = { PLANCKCLAW_CLAWS: "schedule,guard" };
+  const agent = withJobs([{ mode: "tool", tool: "page", cron: YEARLY, quiet: true }, echo], { env });
+  await agent.run();
+  expect(await agent.heard()).toMatch(/Sold out.*text from outside/s);
+});

@@ -333,7 +333,7 @@ async function callTool(run: Run, context: Claw.Context): Promise<Claw.Turn> {
   run.isLastTry = outcome === "refused" || job.mode === "tool";
   if (outcome === "held") {
     run.verdict = { outcome: "held for approval", held: fingerprint(job.tool, inputOf(run)) };
-    return { reply: `${label(job)} is paused until you approve its call of ${job.tool}.` };
+    return { reply: `${label(job)} is paused until you approve its call, or say !jobs resume ${job.id}.` };
   }
   if (outcome !== "ok" && ownerSaidStop()) return { stop: "Stopped." };
   if (outcome !== "ok") return { reply: fail(run, text) ?? NO_REPLY };
@@ -445,8 +445,8 @@ function resumeHeld(call: Extract<Claw.Event, { type: "call" }>, context: Claw.C
   const job = state.jobs.find((job) => job.held === fingerprint(call.name, call.input));
   if (!job) return;
   const output = { text: call.result, outside: call.outside };
-  if (call.outcome === "ok") conclude(job, { outcome: "approved", ending: "success", output }, state.jobs);
-  else conclude(job, { outcome: "failed", ending: "failure", output }, state.jobs);
+  if (call.outcome !== "ok") conclude(job, { outcome: "failed", ending: "failure", output }, state.jobs);
+  else conclude(job, { outcome: "approved", ending: job.mode === "tool" ? "success" : undefined, output }, state.jobs);
   setPaused(job, false);
   save(state, context);
 }
