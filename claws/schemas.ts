@@ -25,11 +25,25 @@ type Tool = Claw.Definition;
 const ONE_SCHEMA = ["items", "contains", "not", "if", "then", "else", "propertyNames"];
 const SCHEMA_LISTS = ["anyOf", "oneOf", "allOf"];
 const SCHEMA_MAPS = ["properties", "patternProperties", "$defs", "definitions"];
-const NUMBERS = /^((min|max)(imum|Length|Items|Properties)|exclusive(Min|Max)imum|multipleOf)$/;
-const TEXTS = /^(title|description|format|\$ref)$/;
 const JSON_TYPE = /^(object|array|string|number|integer|boolean|null)$/;
 const EARLY_DRAFT = /draft-0[34]/;
 const BOUNDS = { exclusiveMinimum: "minimum", exclusiveMaximum: "maximum" };
+
+/** What JSON Schema 2020-12 demands of each keyword's value. */
+const KEYWORD_RULES: [RegExp, (value: unknown) => boolean][] = [
+  [/^type$/, isType],
+  [/^(title|description|format|\$schema|\$id|\$comment)$/, isText],
+  [/^pattern$/, (value) => isText(value) && isPattern(value)],
+  [/^(minimum|maximum|exclusiveMinimum|exclusiveMaximum)$/, Number.isFinite],
+  [/^multipleOf$/, (value) => typeof value === "number" && value > 0],
+  [/^(min|max)(Length|Items|Properties)$/, (value) => Number.isInteger(value) && Number(value) >= 0],
+  [/^(uniqueItems|readOnly|writeOnly|deprecated)$/, (value) => typeof value === "boolean"],
+  [/^required$/, (value) => Array.isArray(value) && value.every(isText)],
+  [/^examples$/, Array.isArray],
+  [/^(enum|anyOf|oneOf|allOf|prefixItems)$/, (value) => Array.isArray(value) && value.length > 0],
+  [/^(properties|patternProperties|\$defs|definitions|dependencies)$/, isObject],
+  [/^additionalProperties$/, (value) => typeof value === "boolean" || isObject(value)],
+];
 
 /** One pass over a tool's schema. `faults` gathers what was mended. */
 type Mending = { root: Schema; plainNames: boolean; faults: Set<string> };
@@ -135,16 +149,15 @@ function dropBadKeywords(schema: Schema, mending: Mending): void {
 }
 
 function isValid(keyword: string, value: unknown, root: Schema): boolean {
-  if (keyword === "$ref") return typeof value === "string" && resolves(value, root);
-  if (keyword === "type") return [value].flat().every((type) => JSON_TYPE.test(String(type)));
-  if (keyword === "required") return Array.isArray(value) && value.every((name) => typeof name === "string");
-  if (keyword === "pattern") return typeof value === "string" && isPattern(value);
-  if (keyword === "examples") return Array.isArray(value);
-  if (keyword === "additionalProperties") return typeof value === "boolean" || isObject(value);
-  if (keyword === "enum" || SCHEMA_LISTS.includes(keyword)) return Array.isArray(value) && value.length > 0;
-  if (SCHEMA_MAPS.includes(keyword)) return isObject(value);
-  if (NUMBERS.test(keyword)) return Number.isFinite(value);
-  return !TEXTS.test(keyword) || typeof value === "string";
+  if (keyword === "$ref") return isText(value) && resolves(value, root);
+  const [, test] = KEYWORD_RULES.find(([keywords]) => keywords.test(keyword)) ?? [];
+  return test ? test(value) : true;
+}
+
+function isType(value: unknown): boolean {
+  const types = [value].flat();
+  const areKnown = types.every((type) => isText(type) && JSON_TYPE.test(type));
+  return areKnown && types.length > 0 && new Set(types).size === types.length;
 }
 
 /** Whether a reference such as "#/$defs/Query" leads anywhere. No provider fetches one from elsewhere. */
@@ -185,6 +198,10 @@ function addDescription(schema: Schema, sentence: string): void {
 
 function withoutRepeats<T>(values: T[]): T[] {
   return [...new Map(values.map((value) => [JSON.stringify(value), value])).values()];
+}
+
+function isText(value: unknown): value is string {
+  return typeof value === "string";
 }
 
 function isObject(value: unknown): value is Schema {

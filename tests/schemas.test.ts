@@ -61,6 +61,7 @@ describe("mending", () => {
     [object({ a: { ...STRING, required: true } }), object({ a: STRING }, { required: ["a"] })],
     [object({ a: true }, { required: ["a", "a"] }), object({ a: {} }, { required: ["a"] })],
     [{ type: "any", description: null, enum: [], minLength: "1", pattern: "(", $ref: "#/$defs/Gone" }, {}],
+    [{ type: [], uniqueItems: "yes", maxItems: -1, multipleOf: 0, title: "Kept" }, { title: "Kept" }],
   ])("%j", (before, after) => {
     const schema = object({ x: before });
     const copy = structuredClone(schema);
