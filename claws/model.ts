@@ -9,6 +9,8 @@ const CONFIGURED = process.env.PLANCKCLAW_MODEL || CORE_DEFAULT;
 const FALLBACK = process.env.PLANCKCLAW_FALLBACK_MODEL;
 const MODEL_NAME = /^\w[\w.:/@+-]{0,199}$/;
 const RETIRED = /model.*(not.found|not exist|retired|deprecated|decommissioned|no longer)/i;
+/** OpenRouter answers 404 for a model that exists, but takes no images or no tools. */
+const LACKS_FEATURE = /support (image|file|tool)/i;
 const Status = { NotFound: 404, Timeout: 408, Gone: 410, RateLimited: 429, ServerError: 500 };
 
 /** What to tell the owner if the fallback answers in this turn. */
@@ -23,7 +25,7 @@ export function chosenModel({ read }: Pick<Claw.Context, "read">): string | unde
 function describe(context: Claw.Context): string {
   const chosen = chosenModel(context);
   const model = chosen ? `${chosen} (!model reset goes back to ${CONFIGURED})` : CONFIGURED;
-  return `Model: ${model}${FALLBACK ? `; fallback: ${FALLBACK}` : ""}`;
+  return FALLBACK ? `Model: ${model}; fallback: ${FALLBACK}` : `Model: ${model}`;
 }
 
 function choose(name: string, context: Claw.Context): string {
@@ -37,6 +39,7 @@ function choose(name: string, context: Claw.Context): string {
 function troubleOf({ status = 0, message = "" }: Claw.Response): string | undefined {
   if (status === Status.RateLimited) return "rate-limited";
   if (status === Status.Timeout || status >= Status.ServerError) return "overloaded";
+  if (LACKS_FEATURE.test(message)) return;
   if (status === Status.NotFound || status === Status.Gone || RETIRED.test(message)) return "unknown or retired";
 }
 
@@ -44,9 +47,9 @@ function afterFailure(
   { purpose, response, model }: Claw.Round,
   context: Claw.Context,
 ): Partial<Claw.Round> | undefined {
+  if (purpose === "summary") return;
   const trouble = troubleOf(response);
   const chosen = chosenModel(context);
-  if (purpose === "summary") return;
   if (trouble && FALLBACK && (model ?? CONFIGURED) !== FALLBACK) {
     const wayBack = chosen ? ` !model reset goes back to ${CONFIGURED}.` : "";
     fallbackNotice = `[${FALLBACK} answered, since ${chosen ?? CONFIGURED} is ${trouble}.${wayBack}]`;

@@ -104,6 +104,13 @@ describe("errors", () => {
   });
 });
 
+test("a 404 for a missing feature is not taken for a retired model", async () => {
+  const model = fakeCompletions(() => refusal("No endpoints found that support image input", 404));
+  const agent = launch({ model, env: { PLANCKCLAW_FALLBACK_MODEL: "other" } });
+  expect(await agent.say("hi")).toContain("support image input");
+  expect(model.bodies.map((body) => body.model)).not.toContain("other");
+});
+
 describe("Anthropic", () => {
   test("images and PDFs go as they are", async () => {
     const { ask, model } = anthropic();
