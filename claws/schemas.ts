@@ -287,7 +287,8 @@ const TOO_MANY = /^(?=.*(tools|functions|declarations))(?=.*(array too long|too 
 const TOOL_INDEXES = /(?:function_?declarations\[|\btools[.[]|\btool )(\d+)\b(?!\]?\.function_?declarations)/gi;
 /** A name is told from an ordinary word by the word ahead of it, or by its underscore or hyphen. */
 const TOOL_NAMES = /(?<=\b(?:function|tool)\W{1,4})[\w-]+|[a-z\d]+[_-][\w-]*/gi;
-const ABOUT_DEFINITIONS = /schema|grammar|\b(tool|function)s?\b/i;
+/** For some schemas, Gemini says only that the request "contains an invalid argument". */
+const ABOUT_DEFINITIONS = /schema|grammar|contains an invalid argument|\b(tool|function)s?\b/i;
 const ABOUT_SCHEMAS = /schema|grammar/i;
 /** Errors that may mention tools, but not for their definitions. */
 const ABOUT_THE_REST =

@@ -165,6 +165,11 @@ test("a tool that the provider will not name is found, and every message meanwhi
   );
 });
 
+test("a refusal that gives no cause is tried without the MCP tools", async () => {
+  const agent = agentWith(named(1), (names) => names.includes("srv__t0") && "Request contains an invalid argument.");
+  expect(await agent.say("hi")).toMatch(/^re: hi.*: srv__t0\./s);
+});
+
 test("more bad tools than a turn has tries do not fail it", async () => {
   const firstBad = (names) => names.findIndex((name) => name.startsWith("srv__"));
   const agent = agentWith(named(30), (names) => firstBad(names) >= 0 && `tools.${firstBad(names)}: invalid`);
