@@ -37,11 +37,12 @@ const platform: Platform = {
 
 // ---------------------------------------------------------------- Channels
 
-/** A channel is "CHAT", or "CHAT:TOPIC". A group's id is negative. */
-const CHANNEL = /^(-?\d+)(?::(\d+))?$/;
+/** A channel is "CHAT", "CHAT:TOPIC" or "thread:CHAT.TOPIC". A group's id is negative. */
+const CHANNEL = /^(?:thread:)?(-?\d+)(?:[:.](\d+))?$/;
 
 function channelOf({ chat, is_topic_message, message_thread_id: topic }: Message): string {
-  return is_topic_message ? `${chat.id}:${topic}` : String(chat.id);
+  if (!is_topic_message) return String(chat.id);
+  return THREADS ? `thread:${chat.id}.${topic}` : `${chat.id}:${topic}`;
 }
 
 function addressOf(channel: string): { chat_id: number; message_thread_id?: number } {
@@ -505,6 +506,8 @@ const DIR = process.env.PLANCKCLAW_DIR || "memory";
 const STATE_FILE = join(DIR, `.${platform.name}.json`);
 const EXTENSIONS = process.env.PLANCKCLAW_EXTENSIONS === "1";
 const CLAWS = EXTENSIONS ? (process.env.PLANCKCLAW_CLAWS ?? "").split(/[\s,]+/) : [];
+/** With the threads claw, a channel named "thread:ID" has a history of its own. */
+const THREADS = CLAWS.includes("threads");
 const FIFO_DIR = EXTENSIONS ? process.env.PLANCKCLAW_FIFO_DIR : undefined;
 const EX_CONFIG = 78;
 const MIB = 1 << 20;

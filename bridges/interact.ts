@@ -34,12 +34,14 @@ const BAD_TOKEN =
   "Discord rejected DISCORD_BOT_TOKEN. In the Developer Portal, open Bot, Reset Token, and put the new one in config.env.";
 
 type Message = APIMessage & { guild_id?: string };
-type Channel = { id: string; last_message_id?: string | null };
+type Channel = { id: string; type: number; guild_id?: string; parent_id?: string; last_message_id?: string | null };
 type State = ChatState & {
   /** By channel, the id of the last message read. */
   cursors: Record<string, string>;
   /** By channel, when the bridge began to listen there. Nothing older is answered. */
   since: Record<string, number>;
+  /** By channel, when it began to listen in that channel's threads. */
+  threadsSince: Record<string, number>;
   /** The channel of the owner's direct messages. */
   dm?: string;
   /** When each of the last day's sessions began. */
@@ -48,25 +50,49 @@ type State = ChatState & {
   preview?: { channel: string; tag: string; nonce: string; id?: string };
 };
 
-const state: State = { cursors: {}, since: {}, seen: [], identifies: [], queue: [], outbox: [] };
+const state: State = { cursors: {}, since: {}, threadsSince: {}, seen: [], identifies: [], queue: [], outbox: [] };
 let owner = process.env.DISCORD_OWNER_ID;
 
 const platform: Platform = {
   name: "discord",
   secret: TOKEN,
   listen,
-  destinations: (channel) => [channel, CHANNELS[0] ?? "", state.dm ?? ""].filter((id) => /^\d+$/.test(id)),
+  destinations: (channel) => [channel, CHANNELS[0] ?? "", state.dm ?? ""].filter((name) => /^\d+$/.test(idOf(name))),
   post: (channel, { text, nonce }) => request("POST", messagesPath(channel), { content: text, ...postOnce(nonce) }),
   upload,
-  showTyping: (channel) => request("POST", `/channels/${channel}/typing`, {}),
+  showTyping: (channel) => request("POST", `/channels/${idOf(channel)}/typing`, {}),
   showPreview,
   clearPreview: deletePreview,
   download: (file) => fetch(file.source, { signal: AbortSignal.timeout(TRANSFER_TIMEOUT_MS) }),
 };
 
+// ---------------------------------------------------------------- Channels
+
+const ChannelType = { AnnouncementThread: 10, PublicThread: 11, PrivateThread: 12 };
+const THREAD_TYPES = Object.values(ChannelType);
+
+/** For each unlisted channel that has come up, whether it is a thread of a listed one. */
+const isOurThread = new Map<string, boolean>();
+
+const idOf = (channel: string): string => channel.replace(/^thread:/, "");
+const isKnown = (id: string): boolean => CHANNELS.includes(id) || id === state.dm || isOurThread.get(id) === true;
+
+/** What the core calls a channel. The first one and direct messages share the main conversation. */
+function nameOf(id: string): string {
+  return THREADS && id !== CHANNELS[0] && id !== state.dm ? `thread:${id}` : id;
+}
+
+/** When the owner writes in a channel that is not known, finds out whether it is one to listen in. */
+async function learnChannel({ channel_id: id, guild_id }: Message): Promise<void> {
+  if (isKnown(id) || isOurThread.has(id)) return;
+  if (!guild_id) state.dm = id;
+  const info = guild_id && THREADS && (await channelInfo(id));
+  if (info) isOurThread.set(id, THREAD_TYPES.includes(info.type) && CHANNELS.includes(info.parent_id ?? ""));
+}
+
 // ---------------------------------------------------------------- REST
 
-const messagesPath = (channel: string): string => `/channels/${channel}/messages`;
+const messagesPath = (channel: string): string => `/channels/${idOf(channel)}/messages`;
 /** Discord drops a post whose nonce it has just seen, so a retry cannot double it. */
 const postOnce = (nonce: string): object => ({ nonce, enforce_nonce: true, allowed_mentions: NO_PINGS });
 
@@ -230,6 +256,7 @@ let receiving = Promise.resolve();
 
 /** Ids grow with time. */
 const byAge = (a: string, b: string): number => Number(BigInt(a) - BigInt(b));
+const oldestFirst = (messages: Message[]): Message[] => messages.toSorted((a, b) => byAge(a.id, b.id));
 const isPastCursor = (channel: string, id: string): boolean => byAge(id, state.cursors[channel] ?? "0") > 0;
 
 /** Messages are taken one at a time, so that a new one cannot move the cursor past those that a catch-up will find. */
@@ -249,13 +276,11 @@ function isLongPast({ id, channel_id }: Message): boolean {
 
 async function receive(message: Message): Promise<void> {
   const { id, channel_id: channel, content = "" } = message;
-  if (!CHANNELS.includes(channel) && channel !== state.dm) {
-    if (message.guild_id || !isFromOwner(message)) return;
-    state.dm = channel;
-  }
+  if (isFromOwner(message)) await learnChannel(message);
+  if (!isKnown(channel)) return;
   const heard = isFromOwner(message) && !isLongPast(message);
   if (isPastCursor(channel, id)) state.cursors[channel] = id;
-  if (heard) accept({ channel, tag: id, text: textOf(message), files: filesOf(message) }, content);
+  if (heard) accept({ channel: nameOf(channel), tag: id, text: textOf(message), files: filesOf(message) }, content);
 }
 
 /** An edit is a new message, and never a command. A link preview or a pin is an update too, but no new edit. */
@@ -264,19 +289,63 @@ async function receiveEdit(message: Message): Promise<void> {
   const editedAt = Date.parse(edited_timestamp ?? "");
   const isRecent = editedAt > Date.now() - EDIT_AGE_MAX_MS;
   if (!isRecent || !content || !isFromOwner(message)) return;
-  if (!CHANNELS.includes(channel) && channel !== state.dm) return;
-  accept({ channel, tag: `${id}.${editedAt}`, text: `${EDITED}\n${content}` }, "");
+  await learnChannel(message);
+  if (isKnown(channel))
+    accept({ channel: nameOf(channel), tag: `${id}.${editedAt}`, text: `${EDITED}\n${content}` }, "");
 }
 
 // ---------------------------------------------------------------- Catching up
 
-/** Fetches what was written while the bridge was not listening. */
+/** Takes what was written while the bridge was not listening, oldest first. */
 async function catchUp(): Promise<void> {
+  const missed: Message[][] = [];
   for (const channel of state.dm ? [...CHANNELS, state.dm] : CHANNELS) {
-    if (state.cursors[channel]) await readFromCursor(channel, listeningSince(channel));
+    if (state.cursors[channel]) missed.push(await missedIn(channel, listeningSince(channel)));
     else await placeCursor(channel);
   }
+  if (THREADS) for (const channel of CHANNELS) missed.push(await missedInThreadsOf(channel));
+  else state.threadsSince = {};
+  for (const message of oldestFirst(missed.flat())) await receive(message);
   saveState();
+}
+
+/** What follows a channel's cursor. The cursor is moved past what is older than `since`. */
+async function missedIn(channel: string, since: number): Promise<Message[]> {
+  const missed: Message[] = [];
+  let after = state.cursors[channel] ?? "0";
+  for (;;) {
+    const page = (await get<Message[]>(`${messagesPath(channel)}?after=${after}&limit=${PAGE_SIZE}`)) ?? [];
+    for (const message of oldestFirst(page)) {
+      if (Date.parse(message.timestamp) < since) state.cursors[channel] = message.id;
+      else missed.push(message);
+      after = message.id;
+    }
+    if (page.length < PAGE_SIZE) return missed;
+  }
+}
+
+/** A thread may have been opened meanwhile, and even archived, so Discord is asked which there are. */
+async function missedInThreadsOf(parent: string): Promise<Message[]> {
+  const isFirstLook = !(parent in state.threadsSince);
+  const since = state.threadsSince[parent] ?? Date.now();
+  state.threadsSince[parent] = since;
+  const missed: Message[][] = [];
+  for (const { id, last_message_id: last } of await threadsOf(parent)) {
+    isOurThread.set(id, true);
+    if (!last || !isPastCursor(id, last)) continue;
+    if (isFirstLook) state.cursors[id] = last;
+    else missed.push(await missedIn(id, since));
+  }
+  return missed.flat();
+}
+
+/** The active threads of a channel, and the public ones that were archived last. */
+async function threadsOf(parent: string): Promise<Channel[]> {
+  const guild = (await channelInfo(parent))?.guild_id;
+  if (!guild) return [];
+  const paths = [`/guilds/${guild}/threads/active`, `/channels/${parent}/threads/archived/public`];
+  const lists = await Promise.all(paths.map((path) => get<{ threads: Channel[] }>(path)));
+  return lists.flatMap((list) => list?.threads ?? []).filter((thread) => thread.parent_id === parent);
 }
 
 // In a channel that is new to the bridge, what is already there is not for it. Without the Read Message History
@@ -296,18 +365,6 @@ async function placeCursor(channel: string): Promise<void> {
 function listeningSince(channel: string): number {
   if (state.cursors[channel] === "0") state.since[channel] ??= state.identifies.at(-1) ?? 0;
   return state.since[channel] ?? 0;
-}
-
-async function readFromCursor(channel: string, since: number): Promise<void> {
-  for (;;) {
-    const after = state.cursors[channel];
-    const page = (await get<Message[]>(`${messagesPath(channel)}?after=${after}&limit=${PAGE_SIZE}`)) ?? [];
-    for (const message of page.sort((a, b) => byAge(a.id, b.id))) {
-      if (Date.parse(message.timestamp) < since) state.cursors[channel] = message.id;
-      else await receive(message);
-    }
-    if (page.length < PAGE_SIZE || state.cursors[channel] === after) return;
-  }
 }
 
 // ---------------------------------------------------------------- The gateway
@@ -539,6 +596,8 @@ const DIR = process.env.PLANCKCLAW_DIR || "memory";
 const STATE_FILE = join(DIR, `.${platform.name}.json`);
 const EXTENSIONS = process.env.PLANCKCLAW_EXTENSIONS === "1";
 const CLAWS = EXTENSIONS ? (process.env.PLANCKCLAW_CLAWS ?? "").split(/[\s,]+/) : [];
+/** With the threads claw, a channel named "thread:ID" has a history of its own. */
+const THREADS = CLAWS.includes("threads");
 const FIFO_DIR = EXTENSIONS ? process.env.PLANCKCLAW_FIFO_DIR : undefined;
 const EX_CONFIG = 78;
 const MIB = 1 << 20;

@@ -431,3 +431,68 @@ test.each([
   discord.write("hi");
   expect([await bridge.heard(), asked.includes("CONNECT")]).toEqual(["hi", proxied]);
 });
+
+const THREADS = { PLANCKCLAW_CLAWS: "files, threads" };
+
+test.each([
+  ["on", THREADS],
+  ["off", {}],
+])("further channels and threads, with the threads claw %s", async (claw, env) => {
+  const discord = fakeDiscord();
+  const [second, unlisted] = [discord.addChannel(), discord.addChannel()];
+  const bridge = bridgeTo(discord, { env: { ...env, DISCORD_CHANNEL_ID: `${CHANNEL}, ${second}` } });
+  await discord.opened.next();
+  const [ours, theirs] = [second, unlisted].map((parent_id) => discord.addChannel({ type: 11, parent_id }));
+  for (const channel_id of [unlisted, theirs, ours, second, DM, CHANNEL]) discord.write("!hi", { channel_id });
+  const names = claw === "on" ? [`thread:${ours}`, `thread:${second}`, DM, CHANNEL] : [second, DM, CHANNEL];
+  const heard = [];
+  for (const _ of names) {
+    const { channel, reply } = await bridge.next();
+    reply("hello");
+    heard.push([channel.split("#")[0], (await discord.posts.next()).channel_id]);
+  }
+  expect(heard.sort()).toEqual(names.map((name) => [name, name.replace("thread:", "")]).sort());
+});
+
+test("a thread gets its own previews, files and reminders; one that is gone falls back to the first channel", async () => {
+  const { discord, bridge } = await connected({ env: THREADS, files: { "memory/.outbox/a/a.txt": "a" } });
+  const channel_id = discord.addChannel({ type: 11, parent_id: CHANNEL });
+  discord.write("go", { channel_id });
+  await bridge.progress({ turn: (await bridge.next()).channel }, { text: "Hm" });
+  expect(await discord.previews.next()).toMatchObject({ channel_id });
+  await discord.typing.find((channel) => channel === channel_id);
+  bridge.write(`thread:${channel_id}#file:a\t/w/a.txt\nthread:${channel_id}\tTea!\nthread:9\tLost\n`);
+  await discord.posts.until((all) => all.length === 3);
+  expect(discord.posts.all.map((post) => post.channel_id)).toEqual([channel_id, channel_id, CHANNEL]);
+});
+
+test("after downtime, threads are caught up in order, new and archived ones too, but not their past", async () => {
+  const discord = fakeDiscord();
+  const thread = (fields) => discord.addChannel({ type: 11, parent_id: CHANNEL, ...fields });
+  const old = thread();
+  discord.write("!before", { channel_id: old });
+  const bridge = bridgeTo(discord, { env: THREADS });
+  await discord.opened.next();
+  await bridge.stop("SIGKILL");
+  const [revived, archived] = [thread(), thread({ archived: true })];
+  discord.write("!long ago", { channel_id: revived, timestamp: "2020-01-01T00:00:00Z" });
+  const order = [archived, DM, old, CHANNEL, revived];
+  for (const channel_id of order) discord.write(`!${channel_id}`, { channel_id });
+  const again = bridgeTo(discord, { env: THREADS, dir: bridge.dir });
+  for (const id of order) expect(await again.heard()).toBe(`!${id}`);
+  await discord.opened.next();
+  discord.write("!last", { channel_id: DM });
+  expect(await again.heard()).toBe("!last");
+});
+
+test("through the launcher, a thread has a history of its own", async () => {
+  const discord = fakeDiscord();
+  const agent = launch({ env: { ...discord.env, PLANCKCLAW_CLAWS: "threads" }, args: [] });
+  await discord.opened.next();
+  const channel_id = discord.addChannel({ type: 11, parent_id: CHANNEL });
+  discord.write("main");
+  discord.write("aside", { channel_id });
+  await discord.posts.find((post) => post.channel_id === channel_id);
+  expect(agent.stored()).toEqual(["main", "re: main"]);
+  expect(agent.file(`threads/${channel_id}/history.jsonl`)).toContain("re: aside");
+});

@@ -243,3 +243,20 @@ test("a reply follows a group to its new id, and one for a chat that is gone rea
     { chat_id: OWNER, text: "gone" },
   ]);
 });
+
+test("with the threads claw, a topic is a thread; a group gets no draft, and a private topic its own", async () => {
+  const { telegram, bridge } = connected({ env: { PLANCKCLAW_CLAWS: "threads" } });
+  for (const id of [-1001, OWNER]) {
+    telegram.write("hi", { chat: { id }, is_topic_message: true, message_thread_id: 5 });
+    const { channel, reply } = await bridge.next();
+    expect(channel).toMatch(new RegExp(`^thread:${id}\\.5#`));
+    await bridge.progress({ turn: channel }, { text: "Hm" });
+    if (id === OWNER) expect(await telegram.drafts.next()).toMatchObject({ chat_id: id, message_thread_id: 5 });
+    bridge.write(`thread:${id}.5\tA reminder\n`);
+    expect(await telegram.posts.next()).toEqual({ chat_id: id, message_thread_id: 5, text: "A reminder" });
+    reply("NO_REPLY");
+  }
+  telegram.write("hi");
+  expect((await bridge.next()).channel).toMatch(new RegExp(`^${OWNER}#`));
+  expect(telegram.violations).toEqual([]);
+});

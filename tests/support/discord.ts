@@ -37,6 +37,14 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
     ...channel,
     last_message_id: history.findLast((message) => message.channel_id === channel.id)?.id ?? null,
   });
+  /** Adds a channel, and returns its id. With `type: 11` and a `parent_id`, it is a thread. */
+  fake.addChannel = (fields) => {
+    const id = String(++lastId);
+    channels.set(id, { id, type: 0, guild_id: "1", ...fields });
+    return id;
+  };
+  const threads = (test) =>
+    Response.json({ threads: [...channels.values()].filter((c) => c.type === 11 && test(c)).map(describe) });
   const nonces = new Map();
   const sessions = new Map();
   let session = null;
@@ -196,6 +204,9 @@ export function fakeDiscord({ heartbeatMs = 45_000, intentEnabled = true, bucket
     if (path === "/applications/@me")
       return Response.json({ id: BOT.id, name: "planck", owner: { id: OWNER }, flags: intentEnabled ? 1 << 19 : 0 });
     if (path === "/users/@me/channels") return Response.json({ id: DM, type: 1 });
+    if (path === "/guilds/1/threads/active") return threads((thread) => !thread.archived);
+    const [, parent] = path.match(/^\/channels\/(\d+)\/threads\/archived\/public$/) ?? [];
+    if (parent) return threads((thread) => thread.archived && thread.parent_id === parent);
     const [, channel, what, id] = path.match(/^\/channels\/(\d+)(?:\/(messages|typing)(?:\/(\d+))?)?$/) ?? [];
     if (!channels.has(channel)) return refuse(404, 10003, "Unknown Channel");
     if (!what) return Response.json(describe(channels.get(channel)));
