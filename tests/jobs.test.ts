@@ -6,7 +6,7 @@ import { expect, test } from "vitest";
 import { checkJobs, dueOf, load } from "../claws/optional/schedule.ts";
 import { hurried, launch } from "./support/agent.ts";
 import { answer, call, failure, lastResult } from "./support/anthropic.ts";
-import { eventually, put } from "./support/harness.ts";
+import { eventually, put, serve } from "./support/harness.ts";
 
 const OWN_CLAW = `import { appendFileSync } from "node:fs";
 const note = (name, { dir }) => appendFileSync(dir + "/calls.txt", name + "\\n");
@@ -306,4 +306,21 @@ test("under the guard, outside text enters a chained call only with approval", a
   const agent = withJobs([{ mode: "tool", tool: "page", cron: YEARLY, quiet: true }, echo], { env });
   await agent.run();
   expect(await agent.heard()).toMatch(/Sold out.*text from outside/s);
+});
+
+test("a real page is watched under the guard, with no approval", async () => {
+  let html = "<p>Sold out</p>";
+  const { url } = serve({ fetch: () => new Response(html, { headers: { "content-type": "text/html" } }) });
+  const env = { PLANCKCLAW_CLAWS: "schedule,web,guard", PLANCKCLAW_WEB_ALLOW: "127.0.0.1" };
+  const agent = withJobs([{ ...watch, tool: "web_fetch", input: { url } }], { env });
+  for (const [page, reply] of [
+    ["Sold out", /^NO_REPLY$/],
+    ["Sold out", /^NO_REPLY$/],
+    ["On sale", /Any tickets/],
+    ["On sale", /^NO_REPLY$/],
+  ]) {
+    html = `<p>${page}</p>`;
+    expect(await agent.run()).toMatch(reply);
+  }
+  expect(agent.outcomes()).toEqual(["first result noted", "unchanged", "answered", "unchanged"]);
 });
