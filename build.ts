@@ -1,11 +1,10 @@
 // Assembles agent.asm into the core, with no system assembler or linker.
 // agent.asm is NASM source; `translate` rewrites it, line for line, for @defasm/core.
 
-import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { parseArgs } from "node:util";
-// @ts-expect-error The package has no types.
-import { AssemblyState, fetchMnemonic } from "@defasm/core";
 
 export const SIZE_MAX_BYTES = 4096;
 
@@ -14,6 +13,9 @@ const USAGE = `Usage: bun build.ts [--out FILE] [--standalone]
   --out FILE    where to write (default: planckclaw, or dist/planckclaw with --standalone)
   --standalone  build one executable that holds the whole product and needs no Bun`;
 
+const ROOT = import.meta.dirname;
+const INSTALL_FIRST = `PlanckClaw's packages are not installed. Run "bun install" in ${ROOT} first.`;
+
 const TOKEN = /'[^']*'|"[^"]*"|;.*|[\w.]+|>>|<<|\S/g;
 const OPERATOR = /^(?:[-+*/|(),[\]]|>>|<<)$/;
 const NUMBER = /^(?:\d+|0x[\da-f]+)$/i;
@@ -21,6 +23,20 @@ const SIZE = /^(?:byte|word|dword|qword)$/;
 const REGISTER = /^(?:[re]?(?:[a-d]x|[sd]i|[sb]p)|[a-d][lh]|(?:[sd]i|[sb]p)l|r(?:[89]|1[0-5])[bwd]?)$/;
 const DATA = /^d[bwdq]$/;
 const BRANCH = /^(?:j|call|loop)/;
+const REPEAT = /^rep(?:n?e)?$/;
+const STRING = /^(['"]).+\1$/;
+const OPERAND_SIZE_PREFIX = 0x66;
+/** The opcodes that move between the accumulator and a bare address. */
+const MOV_ABSOLUTE = [0xa0, 0xa1, 0xa2, 0xa3];
+
+/** Loaded at first use, so that its absence can be explained. The package has no types. */
+function assembler() {
+  try {
+    return createRequire(import.meta.url)("@defasm/core");
+  } catch (cause) {
+    throw new Error(INSTALL_FIRST, { cause });
+  }
+}
 
 function lineError(line: number, message: string): Error {
   return new Error(`agent.asm:${line}: ${message}`);
@@ -38,74 +54,107 @@ function scan(source: string): { label?: string; words: string[] }[] {
   });
 }
 
+/** The names that the source defines, and its `org` once that has been read. */
+type Names = { labels: Set<string | undefined>; constants: Set<string | undefined>; origin: string };
+
+/** A prefix keeps names such as `read` and `start` apart from the assembler's own words. */
+const symbol = (name: string): string => `_${name.replaceAll(".", "__")}`;
+
+function translateWord(word: string, op: string, names: Names): string {
+  if (STRING.test(word)) {
+    const bytes = Buffer.from(word.slice(1, -1));
+    if (op === "db") return bytes.join(",");
+    if (bytes.length <= 4) return String(bytes.readUIntLE(0, bytes.length));
+  }
+  if (names.constants.has(word)) return symbol(word);
+  if (names.labels.has(word)) return `(${names.origin}+(${symbol(word)}-origin))`;
+  if (OPERATOR.test(word) || NUMBER.test(word) || SIZE.test(word) || REGISTER.test(word)) return word;
+  throw new Error(`unknown name or syntax: ${word}`);
+}
+
+/** Without `offset`, an operand that has a name in it would be a memory load. */
+function markImmediate(operand: string): string {
+  return operand.includes("_") && !operand.includes("[") ? `offset ${operand}` : operand;
+}
+
+function translateStatement([op, ...rest]: string[], names: Names): string {
+  const [first = ""] = rest;
+  if (!op || (op === "bits" && first === "64")) return "";
+  const translated = (words: string[]): string => words.map((word) => translateWord(word, op, names)).join(" ");
+  if (op === "org") {
+    names.origin = translated(rest);
+    return "origin:";
+  }
+  if (first === "equ") return `${symbol(op)} equ ${translated(rest.slice(1))}`;
+  if (DATA.test(op)) return `${op} ${translated(rest)}`;
+  if (REPEAT.test(op)) return `${op} ${translateStatement(rest, names)}`;
+  if (!assembler().fetchMnemonic(op, true, false, 64).length) throw new Error(`unknown instruction: ${op}`);
+  if (BRANCH.test(op) && rest.length === 1 && names.labels.has(first)) return `${op} ${symbol(first)}`;
+  return `${op} ${translated(rest).split(" , ").map(markImmediate).join(", ")}`;
+}
+
 /** Rewrites the NASM that agent.asm uses, and refuses the rest, so that nothing is misread. */
 export function translate(source: string): string {
   const lines = scan(source);
-  const labels = new Set(lines.map((line) => line.label));
-  const constants = new Set(lines.filter((l) => l.words[1] === "equ").map((l) => l.words[0]));
-  // A prefix keeps names such as `read` and `start` apart from the assembler's own words.
-  const symbol = (name: string): string => `_${name.replaceAll(".", "__")}`;
-  let origin = "0";
-
-  const statement = ([op, ...rest]: string[], line: number): string => {
-    const value = (word: string): string => {
-      if (/^(['"]).+\1$/.test(word)) {
-        const bytes = Buffer.from(word.slice(1, -1));
-        if (op === "db") return bytes.join(",");
-        if (bytes.length <= 4) return String(bytes.readUIntLE(0, bytes.length));
-      }
-      if (constants.has(word)) return symbol(word);
-      if (labels.has(word)) return `(${origin}+(${symbol(word)}-origin))`;
-      if (OPERATOR.test(word) || NUMBER.test(word) || SIZE.test(word) || REGISTER.test(word)) return word;
-      throw lineError(line, `unknown name or syntax: ${word}`);
-    };
-    const values = (words: string[]): string => words.map(value).join(" ");
-
-    if (!op || (op === "bits" && rest[0] === "64")) return "";
-    if (op === "org") {
-      origin = values(rest);
-      return "origin:";
+  const labels = new Set(lines.map(({ label }) => label));
+  const constants = new Set(lines.filter(({ words }) => words[1] === "equ").map(({ words }) => words[0]));
+  const names: Names = { labels, constants, origin: "0" };
+  const translated = lines.map(({ label, words }, index) => {
+    try {
+      return (label ? `${symbol(label)}: ` : "") + translateStatement(words, names);
+    } catch (error) {
+      throw lineError(index + 1, (error as Error).message);
     }
-    if (rest[0] === "equ") return `${symbol(op)} equ ${values(rest.slice(1))}`;
-    if (DATA.test(op)) return `${op} ${values(rest)}`;
-    if (/^rep(?:n?e)?$/.test(op)) return `${op} ${statement(rest, line)}`;
-    if (!fetchMnemonic(op, true, false, 64).length) throw lineError(line, `unknown instruction: ${op}`);
-    if (BRANCH.test(op) && rest.length === 1 && labels.has(rest[0])) return `${op} ${symbol(rest[0] as string)}`;
-    // Without `offset`, an operand that has a name in it would be a memory load.
-    const operands = values(rest).split(" , ");
-    const immediate = (operand: string): boolean => operand.includes("_") && !operand.includes("[");
-    return `${op} ${operands.map((operand) => (immediate(operand) ? `offset ${operand}` : operand)).join(", ")}`;
-  };
-  return lines.map(({ label, words }, i) => (label ? `${symbol(label)}: ` : "") + statement(words, i + 1)).join("\n");
+  });
+  return translated.join("\n");
 }
 
+const isPrefix = (byte: number): boolean => byte === OPERAND_SIZE_PREFIX || byte >> 4 === 4; // 40 to 4F are REX.
+
 export function assemble(source: string): Uint8Array {
+  const { AssemblyState } = assembler();
   const text = translate(source);
   const state = new AssemblyState({ syntax: { intel: true, prefix: false } });
   state.compile(text);
   const [error] = state.errors;
   if (error) throw lineError(text.slice(0, error.range.start).split("\n").length, error.message);
   const lines = text.split("\n");
+  // The assembler wrongly encodes `mov al, [rcx+ADDRESS]` as `mov al, [ADDRESS]`.
   state.iterate((statement: { bytes: Uint8Array }, line: number) => {
-    // The assembler encodes `mov al, [rcx+ADDRESS]` as `mov al, [ADDRESS]`, opcodes A0 to A3.
-    const opcode = statement.bytes.find((byte) => byte !== 0x66 && byte >> 4 !== 4) ?? 0;
-    if (/\bmov /.test(lines[line - 1] ?? "") && opcode >> 2 === 0xa0 >> 2) {
+    const opcode = statement.bytes.find((byte) => !isPrefix(byte)) ?? 0;
+    if (/\bmov /.test(lines[line - 1] ?? "") && MOV_ABSOLUTE.includes(opcode)) {
       throw lineError(line, "mov between the accumulator and a 32-bit address is not supported; use another register");
     }
   });
   const core = state.head.dump();
-  if (core.length > SIZE_MAX_BYTES)
+  if (core.length > SIZE_MAX_BYTES) {
     throw new Error(`The core is ${core.length} bytes; the limit is ${SIZE_MAX_BYTES}.`);
+  }
   return core;
 }
 
+const assembleCore = (): Uint8Array => assemble(readFileSync(join(ROOT, "agent.asm"), "utf8"));
+
 /** Writes the core to `out`, by rename, since an older one may be running. Returns its size. */
 export function build(out: string): number {
-  const core = assemble(readFileSync(join(import.meta.dirname, "agent.asm"), "utf8"));
+  const core = assembleCore();
   mkdirSync(dirname(out), { recursive: true });
   writeFileSync(`${out}.${process.pid}`, core, { mode: 0o755 });
   renameSync(`${out}.${process.pid}`, out);
   return core.length;
+}
+
+async function buildStandalone(out: string): Promise<number> {
+  // Without node_modules Bun fetches a package when it is imported, but its bundler does not.
+  if (!existsSync(join(ROOT, "node_modules")) && !ROOT.includes("/node_modules/")) throw new Error(INSTALL_FIRST);
+  const { compile } = await import("./standalone.ts");
+  return compile(out, assembleCore());
+}
+
+function describeFailure(error: Error): string {
+  if (error instanceof ResolveMessage) return `${error.message}. ${INSTALL_FIRST}`;
+  if (error instanceof AggregateError) return error.errors.map(({ message }) => message).join("\n");
+  return error.message;
 }
 
 async function main(): Promise<void> {
@@ -113,14 +162,14 @@ async function main(): Promise<void> {
     options: { out: { type: "string" }, standalone: { type: "boolean" }, help: { type: "boolean" } },
   });
   if (values.help) return console.log(USAGE);
-  const out = values.out ?? join(import.meta.dirname, values.standalone ? "dist" : "", "planckclaw");
-  const size = values.standalone ? await (await import("./standalone.ts")).compile(out, build) : build(out);
+  const out = values.out ?? join(ROOT, values.standalone ? "dist" : "", "planckclaw");
+  const size = values.standalone ? await buildStandalone(out) : build(out);
   console.log(`${out}: ${size} bytes`);
 }
 
 if (import.meta.main) {
   await main().catch((error: Error) => {
-    console.error(error.message);
+    console.error(describeFailure(error));
     process.exit(1);
   });
 }

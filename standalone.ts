@@ -1,60 +1,90 @@
-// One executable: Bun, plus an archive of the product, its packages and the core.
-// At its first start it unpacks the archive into the cache folder; then it runs that like a clone, as its Bun.
+// `bun build.ts --standalone`: one executable that is Bun plus an archive of the product, its packages and the core.
+// At its first start it unpacks the archive into the cache folder. Then it runs that like a clone, and is its Bun.
 
 import * as fs from "node:fs";
 import { homedir, tmpdir } from "node:os";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
+import { dependencies, files as published } from "./package.json";
 
-const FOLDERS = ["bridges", "claws", "claws/optional", "toolkit", "toolkit/lib"];
-/** Bun has `ws` built in, and the core is built already. */
-const NOT_PACKED = /^(\.|node:|bun:|ws$)/;
+const ROOT = import.meta.dirname;
+/** The core is built already, so the executable needs neither of these, nor the assembler. */
+const BUILD_SCRIPTS = ["build.ts", "standalone.ts"];
+const BUILT_INTO_BUN = /^(node:|bun(:|$)|ws$)/;
+const QUOTED_NAME = /"((@[\w-]+\/)?[\w-]+)(\/[\w./-]+)?"/g;
+
+// ---------------------------------------------------------------- When the executable starts
+
+async function unpack(archive: string, root: string): Promise<void> {
+  const staged = `${root}.${process.pid}`;
+  fs.mkdirSync(staged, { recursive: true, mode: 0o700 });
+  await new Bun.Archive(await Bun.file(archive).bytes()).extract(staged);
+  fs.chmodSync(join(staged, "planckclaw"), 0o700);
+  fs.utimesSync(join(staged, "agent.asm"), 0, 0); // So that the core is never stale.
+  try {
+    fs.renameSync(staged, root);
+  } catch {
+    fs.rmSync(staged, { recursive: true }); // Another start was first.
+  }
+}
 
 export async function run(archive: string, id: string): Promise<never> {
   const root = join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "planckclaw", id);
-  if (!fs.existsSync(root)) {
-    const staged = `${root}.${process.pid}`;
-    fs.mkdirSync(staged, { recursive: true, mode: 0o700 });
-    await new Bun.Archive(await Bun.file(archive).bytes()).extract(staged);
-    fs.chmodSync(join(staged, "planckclaw"), 0o700);
-    fs.utimesSync(join(staged, "agent.asm"), 0, 0); // So that the core is never stale.
-    await fs.promises.rename(staged, root).catch(() => fs.rmSync(staged, { recursive: true })); // Another was first.
+  if (!fs.existsSync(root)) await unpack(archive, root);
+  process.env.BUN_BE_BUN = "1"; // In the bridges' processes, this executable is plain Bun.
+  process.env.PLANCKCLAW_BIN = process.execPath;
+  const { main } = await import(join(root, "launch.ts"));
+  process.exit(await main(process.argv.slice(2)));
+}
+
+// ---------------------------------------------------------------- What it holds
+
+/** The files of the npm package, by their paths. */
+export function productFiles(): Map<string, Buffer> {
+  const filesAt = (name: string): string[] =>
+    fs.statSync(join(ROOT, name)).isFile() ? [name] : [...new Bun.Glob(`${name}/**`).scanSync(ROOT)].sort();
+  const names = ["package.json", ...published].filter((name) => !BUILD_SCRIPTS.includes(name)).flatMap(filesAt);
+  return new Map(names.map((name) => [name, fs.readFileSync(join(ROOT, name))]));
+}
+
+/** The packages that these files load. A dependency's name in quotes counts, since some are looked up by name. */
+export function packagesOf(files: Map<string, Buffer>): string[] {
+  const transpiler = new Bun.Transpiler({ loader: "ts" });
+  const names = new Set<string>();
+  for (const [path, source] of files) {
+    if (!path.endsWith(".ts")) continue;
+    const code = transpiler.transformSync(source.toString().replace(/^#!.*/, "")); // Types and comments go.
+    for (const imported of transpiler.scanImports(code)) names.add(imported.path);
+    for (const [, name = "", , subpath = ""] of code.matchAll(QUOTED_NAME)) {
+      if (Object.hasOwn(dependencies, name)) names.add(name + subpath);
+    }
   }
-  process.env.BUN_BE_BUN = "1";
-  process.exit(await (await import(join(root, "launch.ts"))).main(process.argv.slice(2)));
+  return [...names].filter((name) => !name.startsWith(".") && !BUILT_INTO_BUN.test(name)).sort();
+}
+
+/** Writes a module that stands for a package. It names each export: `export *` misses a default, and CommonJS. */
+async function writeEntry(name: string, dir: string): Promise<string> {
+  const path = Bun.resolveSync(name, ROOT);
+  const exported = Object.keys(await import(path)).filter((key) => key !== "__esModule" && /^[\w$]+$/.test(key));
+  const entry = join(dir, name.endsWith(".js") ? name : `${name}/index.js`);
+  fs.mkdirSync(dirname(entry), { recursive: true });
+  fs.writeFileSync(entry, `export { ${exported.join(", ")} } from ${JSON.stringify(path)};`);
+  return entry;
+}
+
+/** Bundles the packages into a small node_modules, in which each is still loaded only when it is first used. */
+async function addPackages(files: Map<string, Buffer>, dir: string): Promise<void> {
+  const entrypoints = await Promise.all(packagesOf(files).map((name) => writeEntry(name, dir)));
+  const { outputs } = await Bun.build({ entrypoints, root: dir, target: "bun", splitting: true, minify: true });
+  for (const output of outputs) files.set(join("node_modules", output.path), Buffer.from(await output.arrayBuffer()));
 }
 
 /** Writes the executable to `out`, and returns its size. */
-export async function compile(out: string, buildCore: (out: string) => number): Promise<number> {
-  const root = import.meta.dirname;
+export async function compile(out: string, core: Uint8Array): Promise<number> {
   const dir = fs.mkdtempSync(join(tmpdir(), "planckclaw-build-"));
   try {
-    buildCore(join(dir, "core"));
-    const sources = FOLDERS.flatMap((folder) => [...new Bun.Glob(`${folder}/*.ts`).scanSync(root)]);
-    const names = ["agent.asm", "launch.ts", "supervise.ts", "child.ts", "package.json", ...sources];
-    const files = new Map(names.map((name) => [name, fs.readFileSync(join(root, name))]));
-    const imports = [...files].flatMap(([name, code]) =>
-      name.endsWith(".ts")
-        ? new Bun.Transpiler({ loader: "ts" }).scanImports(code.toString().replace(/^#!.*/, ""))
-        : [],
-    );
-    const entrypoints = [...new Set(imports.map(({ path }) => path))]
-      .filter((name) => !NOT_PACKED.test(name))
-      .map((name) => {
-        const entry = join(dir, "packages", name.endsWith(".js") ? name : `${name}/index.js`);
-        fs.mkdirSync(join(entry, ".."), { recursive: true });
-        fs.writeFileSync(entry, `export * from ${JSON.stringify(Bun.resolveSync(name, root))};`);
-        return entry;
-      });
-    const { outputs } = await Bun.build({
-      entrypoints,
-      root: join(dir, "packages"),
-      target: "bun",
-      splitting: true,
-      minify: true,
-    });
-    for (const output of outputs) files.set(join("node_modules", output.path), Buffer.from(await output.arrayBuffer()));
-    files.set("planckclaw", fs.readFileSync(join(dir, "core")));
-
+    const files = productFiles();
+    await addPackages(files, join(dir, "packages"));
+    files.set("planckclaw", Buffer.from(core));
     const archive = await new Bun.Archive(Object.fromEntries(files), { compress: "gzip" }).bytes();
     fs.writeFileSync(join(dir, "product.gz"), archive);
     const entry = `import archive from "./product.gz" with { type: "file" };

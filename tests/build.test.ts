@@ -1,7 +1,9 @@
-import { readFileSync, statSync } from "node:fs";
+import { cpSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { assemble } from "../build.ts";
+import { dependencies } from "../package.json";
+import { packagesOf, productFiles } from "../standalone.ts";
 import { BUN, CORE, folder, ROOT, read, run } from "./support/harness.ts";
 
 test("writes an executable of at most one page, and prints its size", async () => {
@@ -39,4 +41,31 @@ test.each([
 
 test("refuses a core over one page", () => {
   expect(() => assemble(`${read(ROOT, "agent.asm")}\ndb '${"x".repeat(4096)}'`)).toThrow("the limit is 4096");
+});
+
+test("before bun install, it says to run that", async () => {
+  const dir = folder();
+  for (const name of ["build.ts", "standalone.ts", "agent.asm"]) cpSync(join(ROOT, name), join(dir, name));
+  for (const args of [["--standalone"], []]) {
+    expect(await run([BUN, "--no-install", "build.ts", ...args], { dir })).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/^[^\n]*Run "bun install"[^\n]*$/),
+    });
+  }
+});
+
+test("the packages that the product loads are found in its source, and each is a dependency", () => {
+  const packages = packagesOf(productFiles());
+  expect(packages).toEqual(expect.arrayContaining(["chardet", "execa", "tar-stream", "@pydantic/genai-prices"]));
+  const isDependency = (name) => Object.keys(dependencies).some((own) => `${name}/`.startsWith(`${own}/`));
+  expect(packages.filter((name) => !isDependency(name))).toEqual([]);
+});
+
+test("every file that the product imports is in the package", () => {
+  const files = productFiles();
+  for (const [path, source] of files) {
+    for (const [, target] of path.endsWith(".ts") ? String(source).matchAll(/(?:from |import\()"(\.[^"]+)"/g) : []) {
+      expect([...files.keys()], path).toContain(join(path, "..", target));
+    }
+  }
 });

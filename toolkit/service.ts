@@ -1,11 +1,11 @@
 // `planckclaw service`: a systemd user unit that keeps the agent of this folder running.
 
-import { homedir } from "node:os";
+import { existsSync, realpathSync } from "node:fs";
 import { basename, join } from "node:path";
 import { FLAG, parse } from "./lib/command.ts";
 import { CONFIG, configValues, EX_CONFIG, SetupError } from "./lib/config.ts";
 import { readText, replaceFile } from "./lib/files.ts";
-import { ROOT } from "./lib/install.ts";
+import { COMMAND, homeDir, IS_STANDALONE, isDisposable, ROOT } from "./lib/install.ts";
 
 const USAGE = `Usage: planckclaw service [--install]
 
@@ -13,22 +13,53 @@ Prints a systemd user unit for the agent in this folder. The unit takes its sett
 
   --install  write it to ~/.config/systemd/user, and say how to start it`;
 
+const NAME_MAX = 40;
+/** A unit has no way to write a control character, or a space or backslash at the end of a path. */
+const UNWRITABLE = /\p{Cc}|[\s\\]$/u;
+
 const literal = (text: string): string => text.replaceAll("%", "%%");
 const quoted = (text: string): string => `"${literal(text).replace(/["\\]/g, "\\$&")}"`;
 
+function lastingPath(): string {
+  const dirs = (process.env.PATH ?? "").split(":").filter((dir) => dir && !isDisposable(`${dir}/`));
+  return dirs.join(":") || "/usr/bin:/bin";
+}
+
+/** This Bun, unless npx fetched it for the moment: then the one that `bun install` put in the clone, or PATH's. */
+function lastingBun(): string {
+  const candidates = [
+    process.execPath,
+    join(ROOT, "node_modules/@oven/bun-linux-x64/bin/bun"),
+    Bun.which("bun", { PATH: lastingPath() }),
+  ];
+  const bun = candidates.find((path) => path && existsSync(path) && !isDisposable(realpathSync(path)));
+  if (bun) return bun;
+  throw new SetupError(
+    `This Bun lies in npx's cache, which can be emptied at any time, so a service cannot use it. Run "npx bun install" in ${ROOT}, which brings a Bun that stays, and try again.`,
+  );
+}
+
+function startCommand(): string[] {
+  if (IS_STANDALONE) return [process.execPath];
+  if (isDisposable(ROOT)) {
+    throw new SetupError(
+      "This PlanckClaw lies in the cache of npx or bunx, which can be emptied at any time, so a service cannot use it. Install it with npm install -g and the same address, then run: planckclaw service",
+    );
+  }
+  // systemd expands variables in a command's arguments, though not in its path.
+  return [lastingBun(), "--no-env-file", join(ROOT, "launch.ts").replaceAll("$", () => "$$")];
+}
+
 function unitFor(dir: string): string {
-  if (/\p{Cc}|[\s\\]$/u.test(dir)) throw new SetupError("systemd cannot name this folder: rename it.");
-  const script = Bun.main.startsWith("/$bunfs/")
-    ? []
-    : ["--no-env-file", join(ROOT, "launch.ts").replaceAll("$", "$$$$")];
+  if (UNWRITABLE.test(dir)) throw new SetupError("systemd cannot name this folder: rename it.");
   return `[Unit]
 Description=PlanckClaw in ${literal(dir)}
 StartLimitIntervalSec=0
 
 [Service]
 WorkingDirectory=${literal(dir)}
-Environment=${quoted(`PATH=${process.env.PATH ?? "/usr/bin:/bin"}`)}
-ExecStart=${[process.execPath, ...script].map(quoted).join(" ")}
+Environment=${quoted(`PATH=${lastingPath()}`)}
+ExecStart=${startCommand().map(quoted).join(" ")}
 Restart=on-failure
 RestartSec=10
 RestartPreventExitStatus=${EX_CONFIG}
@@ -39,22 +70,31 @@ WantedBy=default.target
 `;
 }
 
+function hasRemoteChat(): boolean {
+  const { PLANCKCLAW_INTERACT, DISCORD_BOT_TOKEN, TELEGRAM_BOT_TOKEN } = configValues(readText(CONFIG));
+  if (PLANCKCLAW_INTERACT) return PLANCKCLAW_INTERACT !== "terminal";
+  return Boolean(DISCORD_BOT_TOKEN || TELEGRAM_BOT_TOKEN);
+}
+
+/** The checksum keeps apart two agents whose folders have the same name. */
+function unitName(dir: string): string {
+  const readable = basename(dir).replace(/\W+/g, "-").slice(0, NAME_MAX);
+  return `planckclaw-${readable}-${Bun.hash.crc32(dir).toString(36)}.service`;
+}
+
 export async function main(args: string[]): Promise<number> {
   const { values } = parse(args, USAGE, { install: FLAG });
   const dir = process.cwd();
   const unit = unitFor(dir);
-  const saved = configValues(readText(CONFIG));
-  if ((saved.PLANCKCLAW_INTERACT || saved.DISCORD_BOT_TOKEN || saved.TELEGRAM_BOT_TOKEN || "terminal") === "terminal") {
-    console.error(
-      `planckclaw: ${CONFIG} names no chat but the terminal, which a service lacks. Run "planckclaw init".`,
-    );
+  if (!hasRemoteChat()) {
+    console.error(`planckclaw: ${CONFIG} names no chat but the terminal, which a service lacks. Run: ${COMMAND} init`);
   }
   if (!values.install) {
     console.log(unit.trimEnd());
     return 0;
   }
-  const name = `planckclaw-${basename(dir).replace(/\W+/g, "-").slice(0, 40)}-${Bun.hash.crc32(dir).toString(36)}.service`;
-  const path = join(process.env.XDG_CONFIG_HOME || join(homedir(), ".config"), "systemd/user", name);
+  const name = unitName(dir);
+  const path = join(process.env.XDG_CONFIG_HOME || join(homeDir(), ".config"), "systemd/user", name);
   replaceFile(path, unit);
   console.log(`Wrote ${path}. To start it now and at every boot:
 

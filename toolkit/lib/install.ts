@@ -1,6 +1,6 @@
 // This copy of PlanckClaw: where it is, how it is run, and its core.
 
-import { existsSync, readFileSync, statSync } from "node:fs";
+import { existsSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { SetupError } from "./config.ts";
 
@@ -13,9 +13,21 @@ export const homeDir = (): string => process.env.HOME || require("node:os").home
 
 const shellWord = (word: string): string => (/^[\w/.@+-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`);
 
+/** Whether a path lies in what npx, bunx or `bun run` make for one run, and may delete at any time. */
+export const isDisposable = (path: string): boolean => /\/(_npx|bunx-\d+-[^/]+|bun-node-[^/]+)\//.test(path);
+
+function isOnPath(program: string): boolean {
+  const found = Bun.which("planckclaw");
+  return Boolean(found && !isDisposable(found) && existsSync(program) && realpathSync(found) === realpathSync(program));
+}
+
 function commandHere(): string {
-  if (IS_PACKAGE || IS_STANDALONE) return "planckclaw";
-  return process.cwd() === ROOT ? "bun launch.ts" : `bun ${shellWord(join(ROOT, "launch.ts"))}`;
+  const program = process.env.PLANCKCLAW_BIN; // Set by the installed command, and by the standalone executable.
+  if (program) return isOnPath(program) ? "planckclaw" : shellWord(program);
+  if (IS_PACKAGE) return "planckclaw";
+  const isThroughNpx = process.execPath.includes("/_npx/") || process.env.npm_command === "exec";
+  const bun = isThroughNpx ? "npx bun" : "bun";
+  return `${bun} ${process.cwd() === ROOT ? "launch.ts" : shellWord(join(ROOT, "launch.ts"))}`;
 }
 
 /** What the owner types to run PlanckClaw from this folder. Every hint names it. */
