@@ -95,7 +95,7 @@ async function request<T>(method: string, fields: object, timeoutMs = TIMEOUT_MS
 
 async function download(file: Attachment): Promise<Response> {
   const { file_path } = await request<{ file_path: string }>("getFile", { file_id: file.source });
-  return fetch(`${API}/file/bot${TOKEN}/${file_path}`, { signal: AbortSignal.timeout(TRANSFER_TIMEOUT_MS) });
+  return fetch(`${API}/file/bot${TOKEN}/${file_path}`, { signal: AbortSignal.timeout(DOWNLOAD_TIMEOUT_MS) });
 }
 
 // ---------------------------------------------------------------- Replies
@@ -120,9 +120,9 @@ function post(channel: string, { text }: Outgoing): Promise<unknown> {
 }
 
 function upload(channel: string, file: Upload): Promise<unknown> {
-  const asDocument = () => request("sendDocument", { ...addressOf(channel), document: file }, TRANSFER_TIMEOUT_MS);
+  const asDocument = () => request("sendDocument", { ...addressOf(channel), document: file }, UPLOAD_TIMEOUT_MS);
   if (!PHOTO_NAME.test(file.name) || file.blob.size > PHOTO_MAX_BYTES) return asDocument();
-  return orElse(request("sendPhoto", { ...addressOf(channel), photo: file }, TRANSFER_TIMEOUT_MS), asDocument);
+  return orElse(request("sendPhoto", { ...addressOf(channel), photo: file }, UPLOAD_TIMEOUT_MS), asDocument);
 }
 
 /** A draft goes away by itself when the reply comes. Groups have none. */
@@ -516,9 +516,9 @@ const TURN_MAX_BYTES = 120 * 1024;
 const TIMEOUT_MS = 30_000;
 const RETRY_MS = 500;
 const RETRY_MAX_MS = 60_000;
-const TRANSFER_TIMEOUT_MS = 300_000;
+const UPLOAD_TIMEOUT_MS = 300_000;
 /** A file that never gets through must not hold up the replies behind it for ever. */
-const TRANSFER_TRIES = 8;
+const UPLOAD_TRIES = 8;
 const NEXT_PART_MS = 1000;
 /** What may be a command, and so goes to the core bare and alone. */
 const COMMAND = /^\s*(!|\/[a-z][\w-]*[.?]?(:|\s|$))/i;
@@ -797,7 +797,7 @@ async function deliverFile(outgoing: Outgoing, folder: string): Promise<void> {
     if (blob.size > UPLOAD_MAX_BYTES) throw new Error(`it is over the chat's limit of ${UPLOAD_MAX_BYTES / MIB} MiB`);
     const [channel = ""] = platform.destinations(outgoing.channel);
     const upload = () => platform.upload(channel, { name, blob }, outgoing.nonce);
-    await withRetries(`Uploading ${name}`, upload, TRANSFER_TRIES);
+    await withRetries(`Uploading ${name}`, upload, UPLOAD_TRIES);
   } catch (error) {
     const [text = ""] = split(`I could not send \`${outgoing.text}\`: ${reason(error)}.`);
     await deliverText({ ...outgoing, text });
@@ -949,10 +949,14 @@ type Attachment = {
 };
 
 const FILE_MAX_BYTES = 20 << 20;
+const DOWNLOAD_TIMEOUT_MS = 120_000;
+/** Few, since the queue waits, and the owner can send the file again. */
+const DOWNLOAD_TRIES = 3;
 /** The attachments claw pages a longer text, which would else fill the history. */
 const INLINE_MAX_BYTES = EXTENSIONS && !CLAWS.includes("-attachments") ? 8192 : TURN_MAX_BYTES;
 const NOT_PLAIN_TEXT = /\.(pdf|eml|png|jpe?g|gif|webp)$/i;
-const NOT_IN_NAMES = /[^\p{L}\p{M}\p{N}._-]/gu;
+/** Compiled when it is needed: a literal would build its Unicode tables at every start. */
+const NOT_IN_NAMES = "[^\\p{L}\\p{M}\\p{N}._-]";
 const NAME_MAX_BYTES = 200;
 
 let downloading = false;
@@ -977,7 +981,7 @@ async function downloadFiles(): Promise<void> {
 async function describeFile(file: Attachment, room: number): Promise<string> {
   const name = safeName(file.name);
   try {
-    const bytes = await withRetries(`Downloading ${name}`, () => fetchFile(file), TRANSFER_TRIES);
+    const bytes = await withRetries(`Downloading ${name}`, () => fetchFile(file), DOWNLOAD_TRIES);
     const text = file.voice || NOT_PLAIN_TEXT.test(name) ? undefined : plainText(bytes);
     if (text !== undefined && Buffer.byteLength(text) <= room) return `[Attached file ${name}]\n${text}`;
     const saved = saveToInbox(safeName(file.id), name, bytes);
@@ -989,7 +993,8 @@ async function describeFile(file: Attachment, room: number): Promise<string> {
 
 /** Keeps the letters of any script. A long name keeps its end, where its type is. */
 function safeName(name: string): string {
-  const characters = [...name.normalize().replace(NOT_IN_NAMES, "_")].slice(-NAME_MAX_BYTES);
+  const plain = name.normalize().replace(new RegExp(NOT_IN_NAMES, "gu"), "_");
+  const characters = [...plain].slice(-NAME_MAX_BYTES);
   while (Buffer.byteLength(characters.join("")) > NAME_MAX_BYTES) characters.shift();
   return characters.join("");
 }
