@@ -404,7 +404,7 @@ function modelEvent(current: Turn, purpose: Claw.Purpose, response: Claw.Respons
   return {
     type: "model",
     purpose,
-    model: String(response.model || current.orders.model || process.env.PLANCKCLAW_MODEL || "the default model"),
+    model: String(response.model || current.orders.model || process.env.PLANCKCLAW_MODEL_LABEL || "the default model"),
     tokens: { input, cached, written, output: count(usage?.output_tokens) },
     error: error && (message || error),
     ms: Date.now() - current.askedAt,

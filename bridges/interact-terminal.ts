@@ -161,7 +161,8 @@ function asInChat(prose: string): string {
 }
 
 function render(text: string, isMarkdown: boolean, columns: number): string {
-  if (!isMarkdown) return Bun.wrapAnsi(harmless(text), columns, { trim: false });
+  const wrapLine = (line: string): string => Bun.wrapAnsi(line, columns, { trim: false }).replaceAll("\n ", "\n");
+  if (!isMarkdown) return harmless(text).replace(/.+/g, wrapLine);
   const source = between(CODE, harmless(text), asInChat);
   const drawn = Bun.markdown.ansi(source, { columns, colors: !process.env.NO_COLOR });
   return between(COLOUR_CODES, drawn, harmless).trimEnd(); // An entity such as &#155; has become a character.
@@ -173,6 +174,8 @@ const NEWLINE = "␤";
 const SPINNER = "⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏";
 const SPIN_MS = 100;
 const PREVIEW_MS = 30;
+/** Wiping from the very top would have tmux copy the screen into its scrollback. */
+const SPARE_ROWS = 4;
 const Escape = { PasteOn: "\x1b[?2004h", PasteOff: "\x1b[?2004l", ClearBelow: "\r\x1b[J" };
 
 type Editor = import("node:readline").Interface;
@@ -238,7 +241,7 @@ function screenOf(editor: Editor, display: Display): Screen & { setPreview(text:
     const typedRows = inputEnded ? 0 : editor.getCursorPos().rows;
     const rendered = preview && render(preview.replaceAll("\t", "  "), true, columns);
     const wrapped = Bun.wrapAnsi(rendered, columns, { hard: true, trim: false });
-    const lines = preview ? wrapped.split("\n").slice(-Math.max(1, rows - typedRows - 2)) : [];
+    const lines = preview ? wrapped.split("\n").slice(-Math.max(1, rows - typedRows - SPARE_ROWS)) : [];
     const up = previewRows + typedRows;
     previewRows = lines.length;
     // The editor redraws from as many rows up as its line had, so that many are left for it.

@@ -7,7 +7,7 @@ import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { pssBytes } from "../toolkit/status.ts";
 import { launch } from "./support/agent.ts";
-import { answer, call, fakeAnthropic, isCompaction, KEY } from "./support/anthropic.ts";
+import { answer, call, fakeAnthropic, isCompaction, KEY, messageEvents, sse } from "./support/anthropic.ts";
 import { bill } from "./support/bill.ts";
 import { fakeDiscord } from "./support/discord.ts";
 import {
@@ -16,6 +16,7 @@ import {
   eventually,
   folder,
   historyOf,
+  inTerminal,
   KIB,
   Log,
   MIB,
@@ -34,6 +35,7 @@ const DAY = { messages: 240, burst: 6, gapMinutes: 120, messageBytes: 120, answe
 const MESSAGES = 700;
 const WARM_UP = 200;
 const STARTS = 11;
+const REST_OF_ANSWER_MS = 500;
 const IDLE_MS = 30_000;
 /** Bun collects garbage each second until the heap has been still for half a minute. */
 const SETTLE_MS = 45_000;
@@ -130,6 +132,35 @@ async function latency(root) {
   };
 }
 
+/** From the model's first word until the terminal shows it. The rest of the answer comes half a second later. */
+async function firstWord(root) {
+  let [word, spokenAt] = ["", 0];
+  async function* slowly(events) {
+    for (const event of events) {
+      if (event.type === "content_block_stop") await Bun.sleep(REST_OF_ANSWER_MS);
+      yield event;
+    }
+  }
+  const model = fakeAnthropic(async (request) => {
+    spokenAt = performance.now();
+    return request.stream
+      ? sse(slowly(messageEvents(answer(word))))
+      : Bun.sleep(REST_OF_ANSWER_MS).then(() => answer(word));
+  });
+  const terminal = inTerminal(commandIn(root), { env: model.env });
+  const all = [];
+  for (const i of range(STARTS)) {
+    await terminal.shows("> ");
+    word = `word${i}`;
+    terminal.type("go\r");
+    await terminal.shows(word);
+    all.push(performance.now() - spokenAt);
+    await Bun.sleep(2 * REST_OF_ANSWER_MS);
+    terminal.type("\r");
+  }
+  return { "first word to the terminal, ms": median(all) };
+}
+
 /** A memory of some size, and of ten times that. */
 async function growth(root) {
   const figures = {};
@@ -199,7 +230,14 @@ async function idle(root) {
 }
 
 /** Each part, and how often it is run. Times vary, so those parts take turns between the checkouts. */
-const PARTS = { tokens: [tokens, 1], latency: [latency, 3], growth: [growth, 1], start: [startUp, 3], idle: [idle, 1] };
+const PARTS = {
+  tokens: [tokens, 1],
+  latency: [latency, 3],
+  word: [firstWord, 1],
+  growth: [growth, 1],
+  start: [startUp, 3],
+  idle: [idle, 1],
+};
 
 const { values, positionals } = parseArgs({ options: { against: { type: "string" } }, allowPositionals: true });
 const roots = values.against ? [ROOT, resolve(values.against)] : [ROOT];
