@@ -1,6 +1,6 @@
 // `planckclaw service`: a systemd user unit that keeps the agent of this folder running.
 
-import { existsSync, realpathSync } from "node:fs";
+import { existsSync, realpathSync, statSync } from "node:fs";
 import { basename, join } from "node:path";
 import { FLAG, parse } from "./lib/command.ts";
 import { CONFIG, configValues, EX_CONFIG, SetupError } from "./lib/config.ts";
@@ -14,6 +14,9 @@ Prints a systemd user unit for the agent in this folder. The unit takes its sett
   --install  write it to ~/.config/systemd/user, and say how to start it`;
 
 const NAME_MAX = 40;
+/** Bun's install script moves it from the first to the second. Where scripts are off, the second is only a stub. */
+const INSTALLED_BUNS = ["node_modules/@oven/bun-linux-x64/bin/bun", "node_modules/bun/bin/bun.exe"];
+const STUB_MAX_BYTES = 1_000_000;
 /** A unit has no way to write a control character, or a space or backslash at the end of a path. */
 const UNWRITABLE = /\p{Cc}|[\s\\]$/u;
 
@@ -27,12 +30,10 @@ function lastingPath(): string {
 
 /** This Bun, unless npx fetched it for the moment: then the one that `bun install` put in the clone, or PATH's. */
 function lastingBun(): string {
-  const candidates = [
-    process.execPath,
-    join(ROOT, "node_modules/@oven/bun-linux-x64/bin/bun"),
-    Bun.which("bun", { PATH: lastingPath() }),
-  ];
-  const bun = candidates.find((path) => path && existsSync(path) && !isDisposable(realpathSync(path)));
+  const installed = INSTALLED_BUNS.map((path) => join(ROOT, path));
+  const whole = installed.filter((path) => existsSync(path) && statSync(path).size > STUB_MAX_BYTES);
+  const candidates = [process.execPath, ...whole, Bun.which("bun", { PATH: lastingPath() })];
+  const bun = candidates.find((path) => path && !isDisposable(realpathSync(path)));
   if (bun) return bun;
   throw new SetupError(
     `This Bun lies in npx's cache, which can be emptied at any time, so a service cannot use it. Run "npx bun install" in ${ROOT}, which brings a Bun that stays, and try again.`,

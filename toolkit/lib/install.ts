@@ -21,13 +21,17 @@ function isOnPath(program: string): boolean {
   return Boolean(found && !isDisposable(found) && existsSync(program) && realpathSync(found) === realpathSync(program));
 }
 
+function bunCommand(): string {
+  if (process.execPath.includes("/_npx/") || process.env.npm_command === "exec") return "npx bun";
+  return Bun.which("bun") ? "bun" : shellWord(process.execPath);
+}
+
 function commandHere(): string {
   const program = process.env.PLANCKCLAW_BIN; // Set by the installed command, and by the standalone executable.
   if (program) return isOnPath(program) ? "planckclaw" : shellWord(program);
   if (IS_PACKAGE) return "planckclaw";
-  const isThroughNpx = process.execPath.includes("/_npx/") || process.env.npm_command === "exec";
-  const bun = isThroughNpx ? "npx bun" : "bun";
-  return `${bun} ${process.cwd() === ROOT ? "launch.ts" : shellWord(join(ROOT, "launch.ts"))}`;
+  const launcher = process.cwd() === ROOT ? "launch.ts" : shellWord(join(ROOT, "launch.ts"));
+  return `${bunCommand()} ${launcher}`;
 }
 
 /** What the owner types to run PlanckClaw from this folder. Every hint names it. */
