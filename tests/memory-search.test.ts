@@ -154,6 +154,11 @@ test("a note that cannot be read is named, and hides no other", async () => {
   expect(await search(agent, "otter")).toMatch(/Not searched: notes\/odd.txt.*UTF-8.*\n\[notes\/a.txt\] An otter/);
 });
 
+test("an archive that is not one message a line is named", async () => {
+  const agent = remembering({ "archive.jsonl": JSON.stringify([{ role: "user", content: "otter" }], null, 2) });
+  expect(await search(agent, "otter")).toMatch(/^Nothing found.\n\[Not searched: archive.jsonl.*JSON/);
+});
+
 test("a search during a long indexing answers from what is indexed, says so, and the rest follows", async () => {
   const files = {
     "claws/memory.ts": hurried("claws/memory.ts", { SEARCH_WAIT_BYTES: 1000 }),
