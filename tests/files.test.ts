@@ -1,8 +1,8 @@
-import { readdirSync, symlinkSync } from "node:fs";
+import { readdirSync, readFileSync, symlinkSync, truncateSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { launch } from "./support/agent.ts";
-import { folder } from "./support/harness.ts";
+import { folder, MIB, read, utf16 } from "./support/harness.ts";
 
 const withFiles = (files) => launch({ env: { PLANCKCLAW_CLAWS: "files" }, files });
 
@@ -57,9 +57,63 @@ test("nothing outside the workspace can be reached", async () => {
     "dangling",
     "a\0b",
   ]) {
-    for (const name of ["file_read", "file_write", "file_edit", "file_list"]) {
+    for (const name of ["file_read", "file_write", "file_edit", "file_list", "file_send"]) {
       expect(await agent.use(name, { path, content: "x", old: "C", new: "x" })).toMatch(/^error: (?!.*CANARY)/);
     }
   }
   expect(readdirSync(outside)).toEqual(["secret"]);
+});
+
+const hex = (digits) => Buffer.from(digits, "hex");
+const SHORT_SHIFT_JIS = hex("96bc914f2c8be08a7a0d0a9363928690e08e712c3130300d0a");
+const latin1 = (text) => Buffer.from(text, "latin1");
+
+test.each([
+  ["Windows-1251", hex("c8ecff2cd1f3ecece00d0ac0edede02c3130300d0a")],
+  ["Shift JIS", Buffer.concat([hex("82b182f182c982bf82cd81418790".repeat(9)), SHORT_SHIFT_JIS])],
+  ["Windows-1252", latin1("Libellé;Montant\r\nCafé;100 \x80\r\n")],
+  ["UTF-8 with a BOM, a stray byte and mixed line ends", latin1("\xef\xbb\xbfa\xff\r\n\xc3\xa9\n100\r")],
+])("an edit of a file in %s changes no other byte", async (_, bytes) => {
+  const agent = withFiles({ "memory/workspace/a.csv": bytes });
+  const reply = await agent.use("file_edit", { path: "a.csv", old: "100", new: "250" });
+  expect(reply).toMatch(/^result: Edited/);
+  expect(readFileSync(join(agent.memory, "workspace/a.csv"), "latin1")).toBe(
+    bytes.toString("latin1").replace("100", "250"),
+  );
+});
+
+test("a file whose code page cannot be told is left alone", async () => {
+  const agent = withFiles({ "memory/workspace/a.csv": SHORT_SHIFT_JIS });
+  expect(await agent.use("file_edit", { path: "a.csv", old: "100", new: "250" })).toMatch(/^error: .*code page/);
+  expect(readFileSync(join(agent.memory, "workspace/a.csv"))).toEqual(SHORT_SHIFT_JIS);
+});
+
+test("new text is written in the file's own encoding, or not at all", async () => {
+  const agent = withFiles({
+    "memory/workspace/west": latin1("Café noir\r\n"),
+    "memory/workspace/wide": utf16("a\r\nb"),
+  });
+  const bytesOf = (name) => readFileSync(join(agent.memory, "workspace", name));
+  await agent.use("file_edit", { path: "west", old: "noir", new: "crème\n3 €" });
+  expect(await agent.use("file_edit", { path: "west", old: "Café", new: "Кофе" })).toMatch(/^error: .*no "К"/);
+  expect(bytesOf("west")).toEqual(latin1("Café crème\r\n3 \x80\r\n"));
+  await agent.use("file_edit", { path: "wide", old: "b", new: "📊" });
+  expect(bytesOf("wide")).toEqual(utf16("a\r\n📊"));
+});
+
+test("file_send hands the chat a copy, and refuses what it could not upload", async () => {
+  const agent = withFiles({
+    "memory/workspace/Счёт.csv": "1,2",
+    "memory/workspace/empty": "",
+    "memory/workspace/big": "",
+  });
+  agent.send('use file_send {"path":"Счёт.csv"}', "room");
+  const [, id, path] = (await agent.out.next()).match(/^room#file:(.+)\t(.+)/);
+  expect(path).toBe(join(agent.memory, "workspace/Счёт.csv"));
+  expect(read(agent.memory, ".outbox", id, "Счёт.csv")).toBe("1,2");
+  expect(await agent.reply()).toBe("result: Sent Счёт.csv to the chat.");
+  truncateSync(join(agent.memory, "workspace/big"), 60 * MIB);
+  expect(await agent.use("file_send", { path: "big" })).toMatch(/^error: .*limit of 50 MB/);
+  expect(await agent.use("file_send", { path: "empty" })).toBe("error: empty is empty.");
+  expect(await agent.use("file_send", { path: "." })).toBe("error: . is not a file.");
 });
