@@ -267,16 +267,6 @@ const SMALL_TALK = new Set(
   ),
 );
 
-/** The stemmer knows that "walked" is "walk", but not these. */
-const IRREGULAR_FORMS = `begin began begun, break broke broken, bring brought, build built, buy bought, catch caught,
-  child children, choose chose chosen, come came, draw drew drawn, drink drank, drive drove driven, eat ate eaten,
-  feel felt, find found, fly flew flown, forget forgot forgotten, give gave given, go went gone, grow grew grown,
-  hear heard, keep kept, leave left, lend lent, lose lost, make made, meet met, pay paid, person people, run ran,
-  see saw seen, sell sold, send sent, sing sang sung, sleep slept, speak spoke spoken, spend spent, swim swam,
-  take took taken, teach taught, think thought, wear wore worn, win won, write wrote written`
-  .split(/,\s+/)
-  .map((forms) => forms.split(" "));
-
 /** Lower case without accents. Scripts that have no spaces become their characters and pairs of characters. */
 export function wordsOf(text: string): string[] {
   if (!NOT_ASCII.test(text)) return text.toLowerCase().match(/[a-z\d]+/g) ?? [];
@@ -757,26 +747,24 @@ type Term = { word: string; ids: number[]; weight: number };
 type Period = { after: number; before: number };
 type Found = Passage & { id: number; path: string; score: number };
 
+const MATCHING = "SELECT rowid AS id FROM words WHERE words MATCH value";
+
 const weightOf = (matches: number): number => Math.log(1 + Math.max(passageCount, PASSAGES_MIN) / Math.max(matches, 1));
 
-/** A query for FTS5. A word has only letters, digits and marks, so the quotes hold. */
-function queryFor(word: string): string {
-  const forms = IRREGULAR_FORMS.find((known) => known.includes(word)) ?? [word];
-  return forms.map((form) => `"${form}"`).join(" OR ");
-}
-
-/** One string crosses from SQLite much faster than a row for each id. */
-function selectIds(select: string, ...parameters: (string | number)[]): number[] {
-  const [row] = db.query(`SELECT json_group_array(id) FROM (${select})`).values(...parameters);
-  return JSON.parse(String(row));
-}
-
-/** The longest words, each with the passages that `lookUp` gives for it. The rarest comes first. */
-function termsOf(words: string[], lookUp: (query: string) => number[]): Term[] {
+/**
+ * The longest words, each with its passages. The rarest comes first. `select` gives the ids of the passages that
+ * match `value`, and takes the `parameters`. Words and ids cross to SQLite and back as JSON, which is much faster
+ * than a statement for each word and a row for each id.
+ */
+function termsOf(words: string[], select: string, ...parameters: number[]): Term[] {
   const longest = [...new Set(words)].sort((a, b) => b.length - a.length).slice(0, TERMS_MAX);
-  const terms = longest.map((word) => {
-    const ids = lookUp(queryFor(word));
-    return { word, ids, weight: weightOf(ids.length) };
+  // A word has only letters, digits and marks, so the quotes hold.
+  const queries = JSON.stringify(longest.map((word) => `"${word}"`));
+  const lookUp = db.query(`SELECT (SELECT json_group_array(id) FROM (${select})) FROM json_each(?)`);
+  const lists = lookUp.values(...parameters, queries);
+  const terms = longest.map((word, i) => {
+    const ids: number[] = JSON.parse(String(lists[i]));
+    return { word, ids: ids.sort((a, b) => b - a), weight: weightOf(ids.length) };
   });
   return terms.sort((a, b) => b.weight - a.weight);
 }
@@ -867,12 +855,9 @@ const SEARCH_WAIT_BYTES = 2048 * KIB;
 const SEARCH_MATCHES_MAX = 20_000;
 const SEARCH_HITS_MAX = 1000;
 const SEARCH_RESULTS_MAX = 100;
-/** When the results do not all fit, only this many are shown whole. */
-const WHOLE_RESULTS = 8;
-/** An excerpt is about a line from the start of the passage, and the words around a match if that has none. */
-const EXCERPT_START = /^.{100}\S{0,20}(?=.{20})/u;
-const EXCERPT_REACH = 25;
-const STEM_LENGTH = 5;
+/** A period's passages are cut to about this much of their start if they do not all fit. */
+const EXCERPT = /^.{100}\S{0,20}(?=.{20})/u;
+const IN_PERIOD = "time >= ? AND time < ?";
 const FAULTS_SHOWN = 3;
 const ISO_DATE = /^\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?$/;
 
@@ -895,58 +880,43 @@ function periodOf({ after, before }: SearchInput): Period | undefined {
   return period;
 }
 
-function excerptOf(passage: Found, keywords: string[]): Found {
-  const { text } = passage;
-  const start = text.match(EXCERPT_START)?.[0];
-  if (!start) return passage;
-  const lowerCase = text.toLowerCase();
-  const stems = keywords.map((word) => word.slice(0, STEM_LENGTH));
-  const at = stems.map((stem) => lowerCase.indexOf(stem)).find((index) => index >= 0) ?? 0;
-  if (at < start.length) return { ...passage, text: `${start}…` };
-  const from = Math.max(start.length, at - EXCERPT_REACH);
-  const to = at + STEM_LENGTH + EXCERPT_REACH;
-  const around = text.slice(from, to).toWellFormed();
-  return { ...passage, text: `${start}${from > start.length ? "…" : ""}${around}${to < text.length ? "…" : ""}` };
-}
-
-/** All of the passages if they fit in a result. Else the first `wholeCount`, and excerpts of as many more as do. */
-function fitResult(passages: Found[], wholeCount: number, keywords: string[]): Found[] {
-  if (takeFitting(passages, RESULT_BUDGET).length === passages.length) return passages;
-  const shortened = passages.map((passage, i) => (i < wholeCount ? passage : excerptOf(passage, keywords)));
-  return takeFitting(shortened, RESULT_BUDGET);
-}
-
 type Results = { order: string; shown: Found[]; more?: string };
 
-/** Looks up a word's newest passages, within a period if there is one. */
-function lookUpIn(period?: Period): (query: string) => number[] {
+/** Each word with its newest passages, within a period if there is one. */
+function newestTermsOf(words: string[], period?: Period): Term[] {
   const newest = `ORDER BY 1 DESC LIMIT ${SEARCH_MATCHES_MAX}`;
-  if (!period) return (query) => selectIds(`SELECT rowid AS id FROM words WHERE words MATCH ? ${newest}`, query);
+  if (!period) return termsOf(words, `${MATCHING} ${newest}`);
   const { after, before } = period;
-  const inPeriod = "time >= ? AND time < ?";
   // The range of ids spares a look at the date of every other passage that has the word.
-  const [range] = db.query(`SELECT min(+id), max(+id) FROM passages WHERE ${inPeriod}`).values(after, before);
-  const select = `SELECT words.rowid AS id FROM words CROSS JOIN passages ON passages.id = words.rowid
-    WHERE words MATCH ? AND words.rowid BETWEEN ? AND ? AND ${inPeriod} ${newest}`;
-  return (query) => selectIds(select, query, ...(range as number[]), after, before);
+  const [range] = db.query(`SELECT min(+id), max(+id) FROM passages WHERE ${IN_PERIOD}`).values(after, before);
+  const isInPeriod = `EXISTS (SELECT 1 FROM passages WHERE passages.id = words.rowid AND ${IN_PERIOD})`;
+  const select = `${MATCHING} AND rowid BETWEEN ? AND ? AND ${isInPeriod} ${newest}`;
+  return termsOf(words, select, ...(range as number[]), after, before);
 }
 
 function findWords(words: string[], period?: Period): Results {
   const significant = words.filter((word) => !STOP_WORDS.has(word));
-  const terms = termsOf(significant.length ? significant : words, lookUpIn(period));
-  const keywords = terms.map((term) => term.word);
-  const ranked = rank(scoreAround(terms, SEARCH_HITS_MAX).slice(0, SEARCH_RESULTS_MAX), keywords);
+  const keywords = significant.length ? significant : words;
+  const scored = scoreAround(newestTermsOf(keywords, period), SEARCH_HITS_MAX);
+  const ranked = rank(scored.slice(0, SEARCH_RESULTS_MAX), keywords);
   const isInPeriod = ({ time }: Found): boolean => !period || (!!time && time >= period.after && time < period.before);
-  return { order: "best first", shown: fitResult(ranked.filter(isInPeriod), WHOLE_RESULTS, keywords) };
+  return { order: "best first", shown: takeFitting(ranked.filter(isInPeriod), RESULT_BUDGET) };
+}
+
+function excerptOf(passage: Found): Found {
+  const start = passage.text.match(EXCERPT)?.[0];
+  return start ? { ...passage, text: `${start}…` } : passage;
 }
 
 /** What was said in a period: from its start, or back from its end if it has no start. */
 function listPeriod({ after, before }: Period): Results {
   const isForward = after > Number.MIN_SAFE_INTEGER;
   const order = isForward ? "time, passages.id" : "time DESC, passages.id DESC";
-  const query = db.query<Found, number[]>(`${WITH_PATH} WHERE time >= ? AND time < ? ORDER BY ${order} LIMIT ?`);
+  const query = db.query<Found, number[]>(`${WITH_PATH} WHERE ${IN_PERIOD} ORDER BY ${order} LIMIT ?`);
   const passages = query.all(after, before, SEARCH_RESULTS_MAX + 1);
-  const shown = fitResult(passages.slice(0, SEARCH_RESULTS_MAX), 0, []);
+  const listed = passages.slice(0, SEARCH_RESULTS_MAX);
+  const allFit = takeFitting(listed, RESULT_BUDGET).length === listed.length;
+  const shown = allFit ? listed : takeFitting(listed.map(excerptOf), RESULT_BUDGET);
   const nextTime = passages[shown.length]?.time;
   const results = { order: isForward ? "oldest first" : "newest first", shown };
   if (!nextTime) return results;
@@ -1032,8 +1002,7 @@ function hasMoreThan(files: string[], dir: string): boolean {
 function rareTermsOf(keywords: string[]): Term[] {
   const unchecked = keywords.filter((word) => !commonWords.has(word));
   // FTS5 can stop early only when it reads a word's passages oldest first.
-  const select = `SELECT rowid AS id FROM words WHERE words MATCH ? LIMIT ${COMMON}`;
-  const terms = termsOf(unchecked, (query) => selectIds(select, query).reverse());
+  const terms = termsOf(unchecked, `${MATCHING} LIMIT ${COMMON}`);
   for (const { word, ids } of terms) if (ids.length === COMMON) commonWords.add(word);
   return terms.filter(({ ids }) => ids.length < COMMON);
 }

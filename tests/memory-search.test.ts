@@ -42,29 +42,21 @@ test("a listing that is too long says where to go on, and no line is missed", as
   expect(`${first}\n${second}`.match(/line \d+/g)).toEqual(lines.map(([, text]) => text));
 });
 
-test("when results do not fit, later ones are excerpts that still show the match", async () => {
-  const texts = range(
-    40,
-    (i) => `Entry ${i} ${"goes on and on ".repeat(20)}until the walrus ${"and on ".repeat(20)}ends`,
-  );
-  const found = results(await search(remembering({ "archive.jsonl": historyOf(texts) }), "walrus"));
-  expect(found[0]).toMatch(/ends$/);
-  expect(found.at(-1)).toMatch(/Entry \d+ .*….*walrus.*…$/);
-  expect(found.length).toBeGreaterThan(16);
+test("matches are shown whole, and a period that does not fit is listed in excerpts", async () => {
+  const texts = range(40, (i) => `Entry ${i} ${"goes on and on ".repeat(20)}until the walrus ends`);
+  const agent = remembering({ "archive.jsonl": dated(texts.map((text) => ["2026-03-03T12:00:00Z", text])) });
+  const found = results(await search(agent, "walrus"));
+  expect(found.length).toBeGreaterThan(10);
+  expect(found.filter((line) => !line.endsWith("walrus ends"))).toEqual([]);
+  const listed = results(await find(agent, { after: "2026-03-03" }));
+  expect(listed).toEqual(range(40, (i) => expect.stringMatching(`Entry ${i} goes on.*…$`)));
 });
 
-test("recall brings the answer beside a match, knows irregular verbs, and ignores small talk", async () => {
-  const chat = [
-    "Good morning! Sounds great, thanks",
-    "Where is the spare key?",
-    "Under the blue pot",
-    "I bought a kayak",
-  ];
+test("recall brings the answer beside a match, and ignores small talk", async () => {
+  const chat = ["Good morning! Sounds great, thanks", "Where is the spare key?", "Under the blue pot", "Noted"];
   const agent = remembering({ "archive.jsonl": historyOf(chat) + exchanges(50) });
   await agent.say("Remind me about the spare key");
   expect(agent.asked()).toContain("Under the blue pot");
-  await agent.say("What did I buy?");
-  expect(agent.asked()).toContain("kayak");
   for (const text of ["Good morning!", "sounds great", "Thanks, Planck"]) {
     await agent.say(text);
     expect(agent.asked()).not.toContain("Recalled");
