@@ -1,24 +1,28 @@
 // `planckclaw import openclaw`: adds what an OpenClaw installation has to this folder. It only ever adds.
+//
+// It first makes a plan, which lists each thing to add and each that is left behind. Nothing is written until the
+// plan is whole. So a dry run says just what a real one does, and a source that cannot be read changes nothing.
 
 import * as fs from "node:fs";
 import { join } from "node:path";
 import { checkJobs, load as loadJobs } from "../claws/optional/schedule.ts";
 import {
-  conversations,
-  dig,
-  jobs,
-  list,
+  entriesAt,
+  namesIn,
+  type OpenClaw,
   readConfig,
+  readConversations,
+  readJobs,
+  resolveValue,
   type Skip,
-  secretOf,
-  storedKeys,
   workspaceOf,
 } from "./import-openclaw.ts";
+import { NEEDS_FLAG, planSettings } from "./import-settings.ts";
 import { FLAG, parse, usageError } from "./lib/command.ts";
-import { CONFIG, configValues, updateConfig } from "./lib/config.ts";
+import { CONFIG, configValues } from "./lib/config.ts";
 import { decode, readBytes, readText, replaceFile } from "./lib/files.ts";
 import { DEFAULT_SOUL, lockMemory, undoCompaction } from "./lib/memory.ts";
-import { complaint, expandHome, folders, loadEnv, SECRET_FILE, SECRET_TEXT, splitList } from "./lib/settings.ts";
+import { type Env, expandHome, folders, loadEnv, SECRET_FILE, SECRET_TEXT } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw import openclaw [DIR] [--dry-run] [--secrets] [--json]
 
@@ -28,260 +32,246 @@ in DIR (default: $OPENCLAW_STATE_DIR or ~/.openclaw). It changes nothing there, 
   --dry-run  only say what it would do
   --secrets  bring keys and tokens too`;
 
-const HOMES: Record<string, string> = {
-  "SOUL.md": "soul.md",
-  "MEMORY.md": "facts.md",
-  "HEARTBEAT.md": "notes/HEARTBEAT.md",
-  memory: "notes",
-  ...Object.fromEntries(["IDENTITY.md", "USER.md", "AGENTS.md", "TOOLS.md", "skills"].map((name) => [name, name])),
-};
-const NEEDS_FLAG = "it is a secret, which takes --secrets";
+const ALREADY_HERE = "it is already here";
 
-type Move = {
-  root: string;
-  config: unknown;
+export type Plan = {
+  openclaw: OpenClaw;
   memoryDir: string;
-  secrets: boolean;
+  /** What config.env sets now. */
+  saved: Env;
+  withSecrets: boolean;
   /** The optional claws that what was found needs. */
   claws: Set<string>;
   add(what: string, write: () => void): void;
   skip: Skip;
 };
 
-function copy(from: string, to: string, move: Move, top = true): void {
-  const stats = top && fs.existsSync(from) ? fs.statSync(from) : fs.lstatSync(from);
-  if (stats.isDirectory()) {
-    for (const name of list(from)) copy(join(from, name), `${to}/${name}`, move, to === "skills");
-    return;
-  }
-  if (!stats.isFile()) return void move.skip(from, "it is not a plain file");
-  if (SECRET_FILE.test(from) && !move.secrets) return void move.skip(from, NEEDS_FLAG);
-  if (to.startsWith("skills/")) move.claws.add("skills");
+// ---------------------------------------------------------------- Files
+
+/** Where each file or folder of the workspace goes in the memory folder. */
+const DESTINATIONS = new Map([
+  ["SOUL.md", "soul.md"],
+  ["MEMORY.md", "facts.md"],
+  ["IDENTITY.md", "IDENTITY.md"],
+  ["USER.md", "USER.md"],
+  ["AGENTS.md", "AGENTS.md"],
+  ["TOOLS.md", "TOOLS.md"],
+  ["HEARTBEAT.md", "notes/HEARTBEAT.md"],
+  ["memory", "notes"],
+  ["skills", "skills"],
+]);
+/** Where OpenClaw's text goes if the owner has their own of that name. */
+const ASIDE = "notes/openclaw/";
+const OWNER_BITS = 0o700;
+const OWNER_READ_WRITE = 0o600;
+
+const canGoAside = (name: string): boolean =>
+  name.endsWith(".md") && !name.startsWith("skills/") && !name.startsWith(ASIDE);
+
+function planFile(plan: Plan, from: string, to: string, mode: number): void {
+  if (to.startsWith("skills/")) plan.claws.add("skills");
   const bytes = fs.readFileSync(from);
-  const target = join(move.memoryDir, to);
-  if (fs.existsSync(target) && readText(target).includes(decode(bytes)))
-    return void move.skip(to, "it is already here");
-  if (!fs.existsSync(target) || ["", DEFAULT_SOUL].includes(readText(target)))
-    return void move.add(to, () => replaceFile(target, bytes, (stats.mode & 0o700) | 0o600));
-  const aside = to.endsWith(".md") && !/^(skills|notes\/openclaw)\//.test(to) && `notes/openclaw/${to}`;
-  move.skip(to, `yours is kept${aside ? `; OpenClaw's goes to ${aside}` : ""}`);
-  if (aside) copy(from, aside, move);
+  const target = join(plan.memoryDir, to);
+  const present = readText(target);
+  if (fs.existsSync(target) && present.includes(decode(bytes))) {
+    plan.skip(to, ALREADY_HERE);
+  } else if (present === "" || present === DEFAULT_SOUL) {
+    plan.add(to, () => replaceFile(target, bytes, (mode & OWNER_BITS) | OWNER_READ_WRITE));
+  } else if (canGoAside(to)) {
+    plan.skip(to, `yours is kept; OpenClaw's goes to ${ASIDE}${to}`);
+    planFile(plan, from, ASIDE + to, mode);
+  } else {
+    plan.skip(to, "yours is kept");
+  }
 }
 
-function importFiles(move: Move): void {
-  const workspace = workspaceOf(move.root, move.config);
-  for (const name of list(workspace)) {
-    const home = HOMES[name];
-    if (typeof home === "string") copy(join(workspace, name), home, move);
-    else
-      move.skip(
-        join(workspace, name),
-        name === "BOOTSTRAP.md" ? "it is for OpenClaw's first run" : "it is not persona, memory or a skill",
-      );
-  }
-  for (const name of list(join(move.root, "skills"))) {
-    if (!fs.existsSync(join(workspace, "skills", name))) copy(join(move.root, "skills", name), `skills/${name}`, move);
-  }
-  for (const name of list(move.root).filter(
-    (name) => name.startsWith("workspace") && join(move.root, name) !== workspace,
-  )) {
-    move.skip(join(move.root, name), "it is another agent's workspace");
+/** A link is followed at the top, and where it stands for a whole skill. A deeper one could lead anywhere. */
+function planCopy(plan: Plan, from: string, to: string, followLink = true): void {
+  const stats = followLink && fs.existsSync(from) ? fs.statSync(from) : fs.lstatSync(from);
+  if (stats.isDirectory()) {
+    for (const name of namesIn(from)) planCopy(plan, join(from, name), `${to}/${name}`, to === "skills");
+  } else if (!stats.isFile()) {
+    plan.skip(from, "it is not a plain file");
+  } else if (SECRET_FILE.test(from) && !plan.withSecrets) {
+    plan.skip(from, NEEDS_FLAG);
+  } else {
+    planFile(plan, from, to, stats.mode);
   }
 }
+
+function planFiles(plan: Plan): void {
+  const { root } = plan.openclaw;
+  const workspace = workspaceOf(plan.openclaw);
+  for (const name of namesIn(workspace)) {
+    const path = join(workspace, name);
+    const destination = DESTINATIONS.get(name);
+    if (destination) planCopy(plan, path, destination);
+    else if (name === "BOOTSTRAP.md") plan.skip(path, "it is for OpenClaw's first run");
+    else plan.skip(path, "it is not persona, memory or a skill");
+  }
+  for (const name of namesIn(join(root, "skills"))) {
+    const isOverridden = fs.existsSync(join(workspace, "skills", name));
+    if (!isOverridden) planCopy(plan, join(root, "skills", name), `skills/${name}`);
+  }
+  for (const name of namesIn(root)) {
+    const path = join(root, name);
+    if (name.startsWith("workspace") && path !== workspace) plan.skip(path, "it is another agent's workspace");
+  }
+}
+
+// ---------------------------------------------------------------- MCP servers and jobs
+
+const JOB_TEXT_SHOWN = 40;
 
 /** Only plain JSON is added to, since comments would not survive. */
-function readJson(name: string, move: Move): Record<string, unknown> | undefined {
+function readJson(plan: Plan, name: string): Record<string, unknown> | undefined {
   try {
-    return Object(JSON.parse(readText(join(move.memoryDir, name)).trim() || "{}"));
+    const text = readText(join(plan.memoryDir, name)).trim();
+    return Object(JSON.parse(text || "{}"));
   } catch {
-    move.skip(`additions to ${name}`, "yours is not plain JSON, and is left alone");
+    plan.skip(`additions to ${name}`, "yours is not plain JSON, and is left alone");
   }
 }
 
-const writeJson = (name: string, value: unknown, move: Move): void =>
-  replaceFile(join(move.memoryDir, name), `${JSON.stringify(value, null, 2)}\n`);
+function writeJson(plan: Plan, name: string, value: unknown): void {
+  replaceFile(join(plan.memoryDir, name), `${JSON.stringify(value, null, 2)}\n`);
+}
 
-function importServers(move: Move): void {
-  const found = Object.entries(Object(dig(move.config, "mcp.servers")));
-  const file = found.length && readJson("mcp.json", move);
+/** A server's entry for mcp.json. Any value in `env` or `headers` may be a secret; without one, it is disabled. */
+function convertServer(plan: Plan, name: string, server: unknown): object {
+  const { command, args, cwd, url, env, headers, enabled } = Object(server);
+  let isDisabled = enabled === false;
+
+  function resolveEntry([key, value]: [string, unknown]): [string, string] {
+    try {
+      if (!plan.withSecrets) throw new Error(NEEDS_FLAG);
+      return [key, resolveValue(plan.openclaw, typeof value === "object" ? value : String(value))];
+    } catch (error) {
+      plan.skip(`${key} of MCP server ${name}`, `${(error as Error).message}; the server is disabled`);
+      isDisabled = true;
+      return [key, ""];
+    }
+  }
+  const resolveAll = (values?: object) => values && Object.fromEntries(Object.entries(values).map(resolveEntry));
+
+  const entry = { command, args, cwd, url, env: resolveAll(env), headers: resolveAll(headers) };
+  return isDisabled ? { ...entry, disabled: true } : entry;
+}
+
+function planServers(plan: Plan): void {
+  const found = entriesAt(plan.openclaw.config, "mcp.servers");
+  if (!found.length) return;
+  const file = readJson(plan, "mcp.json");
   if (!file) return;
-  const servers = Object(file.mcpServers);
-  for (const [name, given] of found) {
-    const { command, args, cwd, url, env, headers, enabled } = Object(given);
-    move.claws.add("mcp");
-    if (Object.hasOwn(servers, name)) move.skip(`MCP server ${name}`, "it is already here");
-    else if (!move.secrets && SECRET_TEXT.test(JSON.stringify([args, url])))
-      move.skip(`MCP server ${name}`, "its arguments or URL may hold a secret, which takes --secrets");
-    else {
-      let disabled = enabled === false || undefined;
-      const fill = ([key, value]: [string, unknown]): [string, string] => {
-        try {
-          if (!move.secrets) throw new Error(NEEDS_FLAG);
-          return [key, secretOf(move.root, move.config, typeof value === "object" ? value : String(value))];
-        } catch (error) {
-          move.skip(`${key} of MCP server ${name}`, `${(error as Error).message}; the server is disabled`);
-          disabled = true;
-          return [key, ""];
-        }
-      };
-      const [variables, fields] = [env, headers].map(
-        (values) => values && Object.fromEntries(Object.entries(values).map(fill)),
-      );
-      servers[name] = { command, args, cwd, url, env: variables, headers: fields, disabled };
-      move.add(`MCP server ${name}`, () => writeJson("mcp.json", { ...file, mcpServers: servers }, move));
+  plan.claws.add("mcp");
+  const mcpServers = Object(file.mcpServers);
+  for (const [name, server] of found) {
+    const what = `MCP server ${name}`;
+    const { args, url } = Object(server);
+    if (Object.hasOwn(mcpServers, name)) {
+      plan.skip(what, ALREADY_HERE);
+    } else if (!plan.withSecrets && SECRET_TEXT.test(JSON.stringify([args, url]))) {
+      plan.skip(what, "its arguments or URL may hold a secret, which takes --secrets");
+    } else {
+      mcpServers[name] = convertServer(plan, name, server);
+      plan.add(what, () => writeJson(plan, "mcp.json", { ...file, mcpServers }));
     }
   }
 }
 
-function importJobs(move: Move): void {
-  const found = jobs(move.root, move.skip);
-  const file = found.length && readJson("jobs.json", move);
+function planJobs(plan: Plan): void {
+  const found = readJobs(plan.openclaw, plan.skip);
+  if (!found.length) return;
+  const file = readJson(plan, "jobs.json");
   if (!file) return;
-  const all = loadJobs({ read: () => JSON.stringify(file) }).jobs;
+  plan.claws.add("schedule");
+  const { jobs } = loadJobs({ read: () => JSON.stringify(file) });
   for (const job of found) {
-    const what = `job ${JSON.stringify(job.text.slice(0, 40))}`;
-    move.claws.add("schedule");
+    const what = `job ${JSON.stringify(job.text.slice(0, JOB_TEXT_SHOWN))}`;
     try {
-      if (all.some((known) => known.imported === job.imported)) throw new Error("it is already here");
-      const id = Math.max(0, ...all.map((known) => known.id)) + 1;
-      all.push(...checkJobs({ jobs: [{ id, ...job }] }).jobs);
-      move.add(`${what}, paused`, () => writeJson("jobs.json", { version: 1, ...file, jobs: all }, move));
+      if (jobs.some((known) => known.imported === job.imported)) throw new Error(ALREADY_HERE);
+      const id = Math.max(0, ...jobs.map((known) => known.id)) + 1;
+      const checked = checkJobs({ jobs: [{ id, ...job }] });
+      jobs.push(...checked.jobs);
+      plan.add(`${what}, paused`, () => writeJson(plan, "jobs.json", { version: 1, ...file, jobs }));
     } catch (error) {
-      move.skip(what, (error as Error).message);
+      plan.skip(what, (error as Error).message);
     }
   }
 }
 
-function importConversations(move: Move): void {
-  const archive = join(move.memoryDir, "archive.jsonl");
-  const old = readBytes(archive);
-  const known = new Set(Array.from(old.toString().matchAll(/"id":"(openclaw:[^"]*)"/g), ([, id]) => id));
-  const all = conversations(move.root, move.skip);
-  const lines = all.filter(({ id }) => !known.has(id) && known.add(id)).map((line) => `${JSON.stringify(line)}\n`);
-  if (lines.length < all.length) move.skip(`${all.length - lines.length} messages`, "they are already in the archive");
-  const added = Buffer.from((old.length && old.at(-1) !== 10 ? "\n" : "") + lines.join(""));
-  if (lines.length)
-    move.add(`${lines.length} messages, to archive.jsonl`, () => replaceFile(archive, Buffer.concat([old, added])));
+// ---------------------------------------------------------------- Conversations
+
+const IMPORTED_ID = /"id":"(openclaw:[^"]*)"/g;
+const LINE_FEED = 0x0a;
+
+function planConversations(plan: Plan): void {
+  const path = join(plan.memoryDir, "archive.jsonl");
+  const archive = readBytes(path);
+  const knownIds = new Set(Array.from(archive.toString().matchAll(IMPORTED_ID), ([, id]) => id));
+  const found = readConversations(plan.openclaw, plan.skip);
+  const lines: string[] = [];
+  for (const line of found) {
+    if (!knownIds.has(line.id)) lines.push(`${JSON.stringify(line)}\n`);
+    knownIds.add(line.id);
+  }
+  const repeats = found.length - lines.length;
+  if (repeats) plan.skip(`${repeats} messages`, "they are already in the archive");
+  if (!lines.length) return;
+  const lacksLineEnd = archive.length > 0 && archive.at(-1) !== LINE_FEED;
+  const added = Buffer.from((lacksLineEnd ? "\n" : "") + lines.join(""));
+  plan.add(`${lines.length} messages, to archive.jsonl`, () => replaceFile(path, Buffer.concat([archive, added])));
 }
 
-function importSettings(move: Move): void {
-  const { root, config, skip } = move;
-  const saved = configValues(readText(CONFIG));
-  const set = (name: string, given: unknown, secret = false): void => {
-    if (given === undefined) return;
-    try {
-      if (saved[name]) throw new Error(`it is already set in ${CONFIG}`);
-      if (secret && !move.secrets) throw new Error(NEEDS_FLAG);
-      const value = secretOf(root, config, typeof given === "number" ? String(given) : given);
-      const wrong = complaint(name, value);
-      if (wrong) throw new Error(wrong);
-      move.add(name, () => updateConfig({ [name]: value }));
-    } catch (error) {
-      skip(name, (error as Error).message);
-    }
-  };
-  const inEnvFile = (name: string): string | undefined =>
-    new RegExp(`^(export )?${name}=`, "m").test(readText(join(root, ".env"))) ||
-    dig(config, `env.${name}`) ||
-    dig(config, `env.vars.${name}`)
-      ? `\${${name}}`
-      : undefined;
+// ---------------------------------------------------------------- The command
 
-  set("TZ", dig(config, "agents.defaults.userTimezone"));
-  const primary = dig(config, "agents.defaults.model.primary") ?? dig(config, "agents.defaults.model");
-  const [, provider = "", model] = String(primary).match(/^([\w-]+)\/(.+)/) ?? [];
-  const baseUrl =
-    dig(config, `models.providers.${provider}.baseUrl`) ??
-    (provider === "openrouter" ? "https://openrouter.ai/api/v1" : undefined);
-  const [prefix, other] = provider === "anthropic" ? ["ANTHROPIC", "OPENAI"] : ["OPENAI", "ANTHROPIC"];
-  const compatible =
-    ["anthropic", "openai"].includes(provider) ||
-    (baseUrl && dig(config, `models.providers.${provider}.api`) !== "anthropic-messages");
-  // One provider's key must never be sent to another's URL.
-  const taken =
-    saved[`${other}_API_KEY`] ||
-    saved[`${other}_BASE_URL`] ||
-    ((baseUrl ?? "") !== (saved[`${prefix}_BASE_URL`] ?? "") &&
-      (saved[`${prefix}_API_KEY`] || saved[`${prefix}_BASE_URL`]));
-  if (model && compatible && !taken) {
-    set("PLANCKCLAW_MODEL", model);
-    set(`${prefix}_BASE_URL`, baseUrl);
-    set(
-      `${prefix}_API_KEY`,
-      dig(config, `models.providers.${provider}.apiKey`) ??
-        storedKeys(root).get(provider) ??
-        inEnvFile(`${provider.toUpperCase()}_API_KEY`),
-      true,
-    );
-  } else if (primary)
-    skip(
-      `the model ${JSON.stringify(primary)}`,
-      taken ? "you have set up another provider" : "its provider has no known OpenAI-compatible URL",
-    );
+/** A folder with any of these is an OpenClaw installation. */
+const LANDMARKS = ["openclaw.json", "workspace", "agents"];
+const STEPS = [planFiles, planServers, planJobs, planConversations, planSettings];
+const CONTROL_CHARACTER = /\p{Cc}/gu;
 
-  for (const [name, channel] of Object.entries(Object(dig(config, "channels")))) {
-    if (name !== "discord" && name !== "telegram") {
-      skip(`the channel ${name}`, "there is no bridge for it");
-      continue;
-    }
-    const [account, ...others] = Object.entries(Object(dig(channel, "accounts"))).sort(
-      ([a], [b]) => Number(b === "default") - Number(a === "default"),
-    );
-    for (const [id] of others) skip(`the ${name} account ${id}`, "an agent has one account");
-    const { token, botToken, allowFrom, dm } = { ...Object(channel), ...Object(account?.[1]) };
-    const [owner, ...guests] = [allowFrom ?? dm?.allowFrom ?? []]
-      .flat()
-      .flatMap((id) => String(id).match(/^(?:\w+:)?(\d+)$/)?.[1] ?? []);
-    if (guests.length) skip(`the ${name} users ${guests.join(", ")}`, "an agent has one owner");
-    set(`${name.toUpperCase()}_OWNER_ID`, owner);
-    set(`${name.toUpperCase()}_BOT_TOKEN`, token ?? botToken ?? inEnvFile(`${name.toUpperCase()}_BOT_TOKEN`), true);
-  }
-  for (const key of Object.keys(Object(config))) {
-    if (!["agents", "channels", "mcp", "models", "env", "secrets", "meta"].includes(key))
-      skip(`the settings under ${key}`, "they have no counterpart");
-  }
-  const off = [...move.claws].filter((name) => !splitList(saved.PLANCKCLAW_CLAWS).includes(name)).join(",");
-  if (off && saved.PLANCKCLAW_CLAWS) skip("PLANCKCLAW_CLAWS", `yours is kept; add ${off} to it`);
-  else if (off) set("PLANCKCLAW_CLAWS", off);
+type Report = { dryRun: boolean; imported: string[]; skipped: { what: string; why: string }[] };
+
+function describe({ dryRun, imported, skipped }: Report): string {
+  const verb = dryRun ? "Would import" : "Imported";
+  const lines = [
+    ...imported.map((what) => `${verb} ${what}`),
+    ...skipped.map(({ what, why }) => `Skipped ${what}: ${why}`),
+  ];
+  if (!lines.length) return "Nothing to import.";
+  return lines.map((line) => line.replace(CONTROL_CHARACTER, " ")).join("\n");
 }
 
 export async function main(args: string[]): Promise<number> {
   const { values, positionals } = parse(args, USAGE, { "dry-run": FLAG, secrets: FLAG, json: FLAG }, 2);
-  if (positionals[0] !== "openclaw") throw usageError("The one source is openclaw.");
-  const root = expandHome(positionals[1] ?? (process.env.OPENCLAW_STATE_DIR || "~/.openclaw"));
-  if (!["openclaw.json", "workspace", "agents"].some((name) => fs.existsSync(join(root, name))))
-    throw new Error(`There is no OpenClaw in ${root}.`);
-  const dryRun = Boolean(values["dry-run"]);
+  const [source, dir = process.env.OPENCLAW_STATE_DIR || "~/.openclaw"] = positionals;
+  if (source !== "openclaw") throw usageError("The one source is openclaw.");
+  const root = expandHome(dir);
+  if (!LANDMARKS.some((name) => fs.existsSync(join(root, name)))) throw new Error(`There is no OpenClaw in ${root}.`);
   const { memoryDir } = folders(loadEnv());
-  const config = readConfig(root);
+  const openclaw = { root, config: readConfig(root) };
+  const dryRun = Boolean(values["dry-run"]);
   if (!dryRun) {
     await lockMemory(memoryDir);
     undoCompaction(memoryDir);
   }
 
-  const added: [what: string, write: () => void][] = [];
-  const skipped: { what: string; why: string }[] = [];
-  const move: Move = {
-    root,
-    config,
+  const report: Report = { dryRun, imported: [], skipped: [] };
+  const writes: (() => void)[] = [];
+  const plan: Plan = {
+    openclaw,
     memoryDir,
-    secrets: Boolean(values.secrets),
+    saved: configValues(readText(CONFIG)),
+    withSecrets: Boolean(values.secrets),
     claws: new Set(),
-    add: (what, write) => added.push([what, write]),
-    skip: (what, why) => skipped.push({ what, why }),
+    add(what, write) {
+      report.imported.push(what);
+      writes.push(write);
+    },
+    skip: (what, why) => report.skipped.push({ what, why }),
   };
-  for (const step of [importFiles, importServers, importJobs, importConversations, importSettings]) step(move);
-  if (!dryRun) for (const [, write] of added) write();
-
-  const imported = added.map(([what]) => what);
-  const lines = [
-    ...imported.map((what) => `${dryRun ? "Would import" : "Imported"} ${what}`),
-    ...skipped.map(({ what, why }) => `Skipped ${what}: ${why}`),
-  ];
-  console.log(
-    values.json
-      ? JSON.stringify({ dryRun, imported, skipped })
-      : lines.map((line) => line.replace(/\p{Cc}/gu, " ")).join("\n") || "Nothing to import.",
-  );
+  for (const step of STEPS) step(plan);
+  if (!dryRun) for (const write of writes) write();
+  console.log(values.json ? JSON.stringify(report) : describe(report));
   return 0;
 }
