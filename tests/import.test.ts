@@ -1,9 +1,11 @@
 import { Database } from "bun:sqlite";
 import { mkdirSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { Cron } from "croner";
 import { expect, test } from "vitest";
+import { readHeartbeat } from "../toolkit/import-openclaw.ts";
 import { launch, planckclaw } from "./support/agent.ts";
-import { folder, parseLines, read, snapshot } from "./support/harness.ts";
+import { folder, parseLines, put, read, snapshot } from "./support/harness.ts";
 
 const said = (id, role, content) =>
   JSON.stringify({ type: "message", id, timestamp: "2026-05-04T10:00:00Z", message: { role, content } });
@@ -118,4 +120,33 @@ test("--secrets brings keys but runs nothing, and the owner's files stay", async
   expect(read(dir, "config.env")).toMatch(/^TZ=UTC\n.*DISCORD_BOT_TOKEN=CANARY/s);
   expect(JSON.parse(read(dir, "memory/mcp.json")).mcpServers.paid).toEqual({ command: "paid", env: { KEY: "CANARY" } });
   expect([read(dir, "memory/soul.md"), read(dir, "memory/notes/openclaw/soul.md")]).toEqual(["Mine.", "Be dry."]);
+});
+
+test("the heartbeat comes switched off, and removing its # switches it on", async () => {
+  const [root, dir] = [folder({ "workspace/HEARTBEAT.md": "- Any mail?" }), folder()];
+  const { stdout, stderr } = await importer(root, dir)();
+  expect(stdout).toContain("remove the # before PLANCKCLAW_HEARTBEAT in config.env");
+  expect(stderr).toContain(`new memory folder, ${dir}/memory`);
+  expect(read(dir, "memory/HEARTBEAT.md")).toBe("- Any mail?");
+  await importer(root, dir)();
+  const config = read(dir, "config.env");
+  expect(config).toBe('#PLANCKCLAW_HEARTBEAT="*/30 * * * *"\nPLANCKCLAW_CLAWS=schedule\n');
+
+  const off = launch({ dir });
+  expect(await off.say("!jobs")).toBe("No jobs.");
+  await off.stop();
+  put(dir, { "config.env": config.slice(1) });
+  expect((await planckclaw([], { dir, input: "!jobs\n" })).stdout).toMatch(/0\. .*\*\/30.*HEARTBEAT\.md/);
+});
+
+test.each([
+  [{ every: "0m" }, "*/30 * * * *"],
+  [{ every: "15m", activeHours: { start: "08:00", end: "22:00" } }, "*/15 8-21 * * *"],
+  [{ every: "2h", activeHours: { start: "20:30", end: "06:30" } }, "0 20-23/2,0-6/2 * * *"],
+  [{ every: "1h", activeHours: { start: "09:00", end: "24:00" } }, "0 9-23/1 * * *"],
+  [{ every: "7d", activeHours: { start: "dawn" } }, "0 */24 * * *"],
+])("the heartbeat %j is %s", (heartbeat, cron) => {
+  const root = folder({ "workspace/HEARTBEAT.md": "" });
+  expect(readHeartbeat({ root, config: { agents: { defaults: { heartbeat } } } })).toBe(cron);
+  expect(new Cron(cron).nextRun()).toBeInstanceOf(Date);
 });

@@ -283,3 +283,48 @@ export function readJobs({ root }: OpenClaw, skip: Skip): ImportedJob[] {
   }
   return jobs;
 }
+
+// ---------------------------------------------------------------- The heartbeat
+
+const DEFAULT_BEAT_MINUTES = 30;
+const HOUR_MINUTES = 60;
+const DAY_HOURS = 24;
+const DURATION_PART = /(\d+(?:\.\d+)?)\s*(ms|[smhd])?/g;
+const UNIT_MINUTES: Record<string, number> = { ms: 1 / 60_000, s: 1 / 60, m: 1, h: 60, d: 1440 };
+const TIME_OF_DAY = /^([01]?\d|2[0-4]):([0-5]\d)$/;
+
+/** From a duration such as "1h30m". OpenClaw's "0m" switches the heartbeat off, as it will be here in any case. */
+function beatMinutes(every: unknown): number {
+  let minutes = 0;
+  for (const [, count, unit = "m"] of String(every).matchAll(DURATION_PART)) {
+    minutes += Number(count) * (UNIT_MINUTES[unit] ?? 0);
+  }
+  return Math.ceil(minutes) || DEFAULT_BEAT_MINUTES;
+}
+
+/** "08:30" is 8.5. Anything else is NaN. */
+function hourOf(time: unknown): number {
+  const [, hours, minutes] = String(time).match(TIME_OF_DAY) ?? [];
+  return Number(hours) + Number(minutes) / HOUR_MINUTES;
+}
+
+/** The active hours as cron's ranges: two, if they span midnight. */
+function hourRanges(activeHours: unknown): string[] {
+  const start = hourOf(valueAt(activeHours, "start"));
+  const end = hourOf(valueAt(activeHours, "end"));
+  if (Number.isNaN(start + end)) return ["*"];
+  const first = Math.floor(start) % DAY_HOURS;
+  const last = (Math.ceil(end) + DAY_HOURS - 1) % DAY_HOURS;
+  return first <= last ? [`${first}-${last}`] : [`${first}-${DAY_HOURS - 1}`, `0-${last}`];
+}
+
+/** The cron expression that comes nearest to the heartbeat's interval and active hours. None without a checklist. */
+export function readHeartbeat(openclaw: OpenClaw): string | undefined {
+  if (!fs.existsSync(join(workspaceOf(openclaw), "HEARTBEAT.md"))) return;
+  const { every, activeHours } = Object(valueAt(openclaw.config, "agents.defaults.heartbeat"));
+  const minutes = beatMinutes(every);
+  const ranges = hourRanges(activeHours);
+  if (minutes < HOUR_MINUTES) return `*/${minutes} ${ranges.join(",")} * * *`;
+  const hours = Math.min(Math.round(minutes / HOUR_MINUTES), DAY_HOURS);
+  return `0 ${ranges.map((range) => `${range}/${hours}`).join(",")} * * *`;
+}

@@ -1,8 +1,18 @@
-// What `import` adds to config.env: the time zone, the model, the chats and the claws. It sets only what is unset.
+// What `import` adds to config.env: the time zone, the model, the chats, the heartbeat and the claws.
+// It sets only what is unset.
 
 import type { Plan } from "./import.ts";
-import { entriesAt, type OpenClaw, referenceTo, resolveValue, storedKey, valueAt } from "./import-openclaw.ts";
+import {
+  entriesAt,
+  type OpenClaw,
+  readHeartbeat,
+  referenceTo,
+  resolveValue,
+  storedKey,
+  valueAt,
+} from "./import-openclaw.ts";
 import { CONFIG, updateConfig } from "./lib/config.ts";
+import { readText } from "./lib/files.ts";
 import { complaint, type Env, SECRETS, splitList } from "./lib/settings.ts";
 
 export const NEEDS_FLAG = "it is a secret, which takes --secrets";
@@ -86,7 +96,24 @@ function planChat(plan: Plan, name: string, channel: unknown): void {
   addSetting(plan, tokenName, token ?? botToken ?? referenceTo(plan.openclaw, tokenName));
 }
 
-// ---------------------------------------------------------------- All of them
+// ---------------------------------------------------------------- The heartbeat and the claws
+
+const HEARTBEAT = "PLANCKCLAW_HEARTBEAT";
+const HEARTBEAT_AS_COMMENT = new RegExp(`^#\\s*${HEARTBEAT}=\\S`, "m");
+
+/** Each beat costs a model call, so the setting is written as a comment, for the owner to switch on. */
+function planHeartbeat(plan: Plan): void {
+  const cron = readHeartbeat(plan.openclaw);
+  if (!cron) return;
+  plan.claws.add("schedule");
+  if (plan.saved[HEARTBEAT]) {
+    plan.skip(HEARTBEAT, `it is already set in ${CONFIG}`);
+    return;
+  }
+  if (HEARTBEAT_AS_COMMENT.test(readText(CONFIG))) plan.skip(HEARTBEAT, `it is already in ${CONFIG}, as a comment`);
+  else plan.add("the heartbeat, switched off", () => updateConfig({ [`#${HEARTBEAT}`]: cron }));
+  plan.notes.push(`To switch the heartbeat on, remove the # before ${HEARTBEAT} in ${CONFIG}, and restart.`);
+}
 
 function planClaws(plan: Plan): void {
   const listed = plan.saved.PLANCKCLAW_CLAWS;
@@ -108,5 +135,6 @@ export function planSettings(plan: Plan): void {
   for (const section of Object.keys(Object(config))) {
     if (!KNOWN_SECTIONS.includes(section)) plan.skip(`the settings under ${section}`, "they have no counterpart");
   }
+  planHeartbeat(plan);
   planClaws(plan);
 }

@@ -26,8 +26,9 @@ import { type Env, expandHome, folders, loadEnv, SECRET_FILE, SECRET_TEXT } from
 
 const USAGE = `Usage: planckclaw import openclaw [DIR] [--dry-run] [--secrets] [--json]
 
-Brings in the persona, facts, notes, skills, MCP servers, jobs (paused), settings and conversations of the OpenClaw
-in DIR (default: $OPENCLAW_STATE_DIR or ~/.openclaw). It changes nothing there, and overwrites nothing here.
+Brings in the persona, facts, notes, skills, MCP servers, jobs (paused), heartbeat (off), settings and conversations
+of the OpenClaw in DIR (default: $OPENCLAW_STATE_DIR or ~/.openclaw). It changes nothing there, and overwrites
+nothing here.
 
   --dry-run  only say what it would do
   --secrets  bring keys and tokens too`;
@@ -44,6 +45,8 @@ export type Plan = {
   claws: Set<string>;
   add(what: string, write: () => void): void;
   skip: Skip;
+  /** What the owner should know or do next. */
+  notes: string[];
 };
 
 // ---------------------------------------------------------------- Files
@@ -56,7 +59,7 @@ const DESTINATIONS = new Map([
   ["USER.md", "USER.md"],
   ["AGENTS.md", "AGENTS.md"],
   ["TOOLS.md", "TOOLS.md"],
-  ["HEARTBEAT.md", "notes/HEARTBEAT.md"],
+  ["HEARTBEAT.md", "HEARTBEAT.md"],
   ["memory", "notes"],
   ["skills", "skills"],
 ]);
@@ -230,13 +233,14 @@ const LANDMARKS = ["openclaw.json", "workspace", "agents"];
 const STEPS = [planFiles, planServers, planJobs, planConversations, planSettings];
 const CONTROL_CHARACTER = /\p{Cc}/gu;
 
-type Report = { dryRun: boolean; imported: string[]; skipped: { what: string; why: string }[] };
+type Report = { dryRun: boolean; imported: string[]; skipped: { what: string; why: string }[]; notes: string[] };
 
-function describe({ dryRun, imported, skipped }: Report): string {
+function describe({ dryRun, imported, skipped, notes }: Report): string {
   const verb = dryRun ? "Would import" : "Imported";
   const lines = [
     ...imported.map((what) => `${verb} ${what}`),
     ...skipped.map(({ what, why }) => `Skipped ${what}: ${why}`),
+    ...notes,
   ];
   if (!lines.length) return "Nothing to import.";
   return lines.map((line) => line.replace(CONTROL_CHARACTER, " ")).join("\n");
@@ -252,11 +256,12 @@ export async function main(args: string[]): Promise<number> {
   const openclaw = { root, config: readConfig(root) };
   const dryRun = Boolean(values["dry-run"]);
   if (!dryRun) {
+    if (!fs.existsSync(memoryDir)) console.error(`planckclaw: Making a new memory folder, ${memoryDir}`);
     await lockMemory(memoryDir);
     undoCompaction(memoryDir);
   }
 
-  const report: Report = { dryRun, imported: [], skipped: [] };
+  const report: Report = { dryRun, imported: [], skipped: [], notes: [] };
   const writes: (() => void)[] = [];
   const plan: Plan = {
     openclaw,
@@ -269,6 +274,7 @@ export async function main(args: string[]): Promise<number> {
       writes.push(write);
     },
     skip: (what, why) => report.skipped.push({ what, why }),
+    notes: report.notes,
   };
   for (const step of STEPS) step(plan);
   if (!dryRun) for (const write of writes) write();
