@@ -4,7 +4,7 @@
 import { openSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { type Child, copyStderr, end } from "./child.ts";
-import type { Part, Role, Settings } from "./toolkit/lib/bridges.ts";
+import { type Part, type Role, type Settings, unusedSettings } from "./toolkit/lib/bridges.ts";
 import { EX_CONFIG } from "./toolkit/lib/config.ts";
 import { type Fifo, markUnread, wasRead } from "./toolkit/lib/fifos.ts";
 import { drain } from "./toolkit/lib/libc.ts";
@@ -16,6 +16,9 @@ const PARTS: Part[] = ["claw", "brain", "interact", "core"];
 /** Has the core drop the unfinished line before it, whose writer has died. */
 const DROP_MARK = Buffer.from([0xff, 0x18, 0x0a]);
 const PROBE = "launcher#?\t";
+/** The socket and the channel of claws/ask.ts, as the core writes it. */
+const ASK_SOCKET = ".ask.sock";
+const ASK_CHANNEL = "ask\t";
 const NOTICE =
   "I was interrupted while working on that, and did not try again: a tool may have acted. Ask again if you like.";
 const FILTER_HINT =
@@ -67,6 +70,7 @@ export async function supervise(wiring: Wiring): Promise<number> {
   };
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => exit.resolve(0));
   process.on("SIGWINCH", () => processes.interact.child?.kill("SIGWINCH"));
+  for (const { detail, fix } of unusedSettings(wiring.settings)) log(`${detail}. ${fix}`);
   try {
     startMissing(agent);
     return await exit.promise;
@@ -74,7 +78,7 @@ export async function supervise(wiring: Wiring): Promise<number> {
     agent.stopping = true;
     await Promise.all(PARTS.map((part) => end(processes[part].child, "SIGTERM")));
     undoCompaction(wiring.settings.memoryDir);
-    rmSync(join(wiring.settings.memoryDir, RUN_FILE), { force: true });
+    for (const name of [RUN_FILE, ASK_SOCKET]) rmSync(join(wiring.settings.memoryDir, name), { force: true });
   }
 }
 
@@ -187,6 +191,7 @@ async function abandonTurn(agent: Agent): Promise<void> {
   const channel = drain(agent.turnPipe);
   if (!channel.length) return;
   await retire(agent, "claw");
+  if (channel.toString() === ASK_CHANNEL) return; // Its caller has just lost its connection, and says so itself.
   await writeFifo(agent.fifos.interact.reads, channel, `${NOTICE}\n`);
 }
 
@@ -217,6 +222,7 @@ async function recover(agent: Agent, part: Part, child: Child, livedMs: number):
   }
   log(`${death}. Restarting it.`);
   state.restarts += 1;
-  await Bun.sleep(Math.min(BACKOFF_MS * 2 ** (state.crashesInARow - 1), BACKOFF_MAX_MS));
+  const backoffMs = BACKOFF_MS * 2 ** (state.crashesInARow - 1);
+  await Bun.sleep(Math.min(backoffMs, BACKOFF_MAX_MS));
   startMissing(agent);
 }

@@ -30,6 +30,8 @@ describe("doctor", () => {
   test.each([
     ["Did you mean HISTORY_MAX", { env: { HISTROY_MAX: "5" } }],
     ["line 6: HISTORY_MAX must be", { env: { HISTORY_MAX: "many" } }],
+    ["WITHOUT your approval Add guard to PLANCKCLAW_CLAWS", { env: { PLANCKCLAW_ASK: "file_*" } }],
+    ["Add git to PLANCKCLAW_CLAWS", { env: { PLANCKCLAW_GIT_REMOTE: "http://me:CANARY@127.0.0.1:1/a.git" } }],
     ["chmod 600", { spoil: (dir) => chmodSync(join(dir, "config.env"), 0o644) }],
     ["is a symlink", { spoil: (dir) => symlinkSync(dir, join(dir, "fifo")) }],
     ["soul.md is over", { files: { "memory/soul.md": "x".repeat(140_000) } }],

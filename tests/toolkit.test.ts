@@ -1,8 +1,8 @@
-import { mkdirSync, readdirSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { launch, planckclaw } from "./support/agent.ts";
-import { folder, read, run } from "./support/harness.ts";
+import { LAUNCH, launch, planckclaw } from "./support/agent.ts";
+import { folder, inTerminal, read, run } from "./support/harness.ts";
 
 test("status shows processes, restarts, history and jobs", async () => {
   const env = { PLANCKCLAW_CLAWS: "schedule" };
@@ -36,4 +36,29 @@ test.runIf(Bun.which("systemd-analyze"))("service installs a unit for each folde
   const { code, stderr } = await run(["systemd-analyze", "verify", ...units.map((unit) => join(dir, unit))]);
   expect(code).toBe(0);
   expect(stderr).not.toContain("planckclaw");
+});
+
+test("a crash in a turn of ask is not posted to the chat, and the socket goes with the agent", async () => {
+  const agent = launch();
+  await agent.say("hi");
+  const { respond } = agent.model;
+  agent.model.respond = () => new Promise(() => {});
+  const asked = planckclaw(["ask", "wait"], { dir: agent.dir });
+  await agent.model.requests.until((all) => all.length === 2);
+  agent.model.respond = respond;
+  process.kill(agent.pids().core, "SIGKILL");
+  expect((await asked).code).toBe(1);
+  await agent.err.find((line) => line.includes("Restarting"));
+  expect(await agent.say("next")).toBe("re: next");
+
+  expect((await planckclaw([], { dir: agent.dir })).stderr).toMatch(/already running.*launch\.ts ask "hello"/);
+  expect(existsSync(join(agent.memory, ".ask.sock"))).toBe(true);
+  await agent.stop();
+  expect(existsSync(join(agent.memory, ".ask.sock"))).toBe(false);
+});
+
+test("ask tells a terminal that it makes a new memory folder", async () => {
+  const terminal = inTerminal([...LAUNCH, "ask", "hi"]);
+  await terminal.shows(`Making a new memory folder, ${terminal.dir}/memory`);
+  expect(await terminal.exited).toBe(0);
 });

@@ -47,15 +47,19 @@ export async function main(args: string[]): Promise<number> {
   const text = positionals.join(" ");
   const piped = await readPiped();
   if (!text.trim() && !piped) throw usageError("There is nothing to ask.");
+  // The agent's launcher tells only a terminal of a new folder that no setting names, and this is its terminal.
+  const { memoryDir } = folders(env);
+  if (!existsSync(memoryDir) && !env.PLANCKCLAW_DIR && isatty(2)) warn(`Making a new memory folder, ${memoryDir}`);
   const message = text.trim() ? { text, data: piped } : { text: piped, outside: true };
 
   const { answer, hadChat } = await ask({ ...message, notify: values.notify, caller: crypto.randomUUID() }, env);
   const { outcome = "failed", reply = "", model, usage } = answer;
   const succeeded = GOOD_OUTCOMES.includes(outcome);
+  const wentToChat = values.notify && hadChat;
   if (values.notify && !hadChat) warn("No agent was running, so nothing was sent to your chat.");
   if (values.json) await print(printableJson({ reply, outcome, model, usage }));
   else if (!succeeded) warn(printable(reply));
-  else if (reply && !(values.notify && hadChat)) await print(isatty(1) ? printable(reply) : reply);
+  else if (reply && !wentToChat) await print(isatty(1) ? printable(reply) : reply);
   return succeeded ? 0 : 1;
 }
 
@@ -90,7 +94,10 @@ async function ask(request: Request, env: Env): Promise<{ answer: Answer; hadCha
   try {
     while (Date.now() < deadline) {
       const answer = await send(request, memoryDir);
-      if (answer && answer.status !== "later") return { answer, hadChat: !own || !(await own.stop()) };
+      if (answer && answer.status !== "later") {
+        const wasOwnAgent = await own?.stop();
+        return { answer, hadChat: !wasOwnAgent };
+      }
       if (own?.hasExited()) {
         if (await own.stop()) throw new SetupError("No agent runs, and one could not be started.");
         own = undefined;

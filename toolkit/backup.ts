@@ -97,8 +97,8 @@ async function* itemsAt(path: string, file: string, job: Job): AsyncIterable<arc
   if (archive.isLocal(path, job.clawsDir) || basename(file) === basename(job.staged)) return;
   const stats = statsOf(path, file);
   if (!stats) {
-    if (path.includes("\ufffd"))
-      console.error(`planckclaw: ${JSON.stringify(path)} is left out: its name is not UTF-8.`);
+    const isMisread = path.includes("\ufffd"); // Or else it has just been deleted.
+    if (isMisread) console.error(`planckclaw: ${JSON.stringify(path)} is left out: its name is not UTF-8.`);
     return;
   }
   const item = { path, mode: stats.mode & 0o777, mtime: stats.mtime };
@@ -157,17 +157,15 @@ export async function main(args: string[]): Promise<number> {
   const staged = `${file}.${process.pid}.tmp`;
   const omitted: string[] = [];
   removeAtExit(staged);
-  const plain = archive.writeArchive(
-    allItems(memoryDir, { clawsDir, withSecrets: encrypted, omitted, staged }),
-    omitted,
-  );
+  const items = allItems(memoryDir, { clawsDir, withSecrets: encrypted, omitted, staged });
+  const plain = archive.writeArchive(items, omitted);
   await archive.saveChunks(staged, encrypted ? await archive.encrypt(plain, phrase) : plain);
   const files = archive.fileCount(await verify(staged, phrase));
   fs.renameSync(staged, file);
 
   const bytes = fs.statSync(file).size;
   const lines = [`Wrote and verified ${file}: ${files} files, ${bytesText(bytes)}.`];
-  if (omitted.length) lines.push(`Secrets left out, for want of --encrypt: ${omitted.join(", ")}`);
+  if (omitted.length) lines.push(`Secrets left out, since there is no --encrypt: ${omitted.join(", ")}`);
   console.log(values.json ? JSON.stringify({ file, files, bytes, encrypted, omitted }) : printable(lines.join("\n")));
   return 0;
 }

@@ -2,12 +2,12 @@
 
 import { accessSync, constants, existsSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { type Settings, settingsOf } from "./lib/bridges.ts";
+import { type Settings, settingsOf, unusedSettings } from "./lib/bridges.ts";
 import { bytesText, FLAG, parse, printable, printableJson } from "./lib/command.ts";
 import { CONFIG, EX_CONFIG, parseConfig } from "./lib/config.ts";
 import { fifoDirFault, fifoDirs } from "./lib/fifos.ts";
 import { readText } from "./lib/files.ts";
-import { prepareCore, ROOT } from "./lib/install.ts";
+import { COMMAND, prepareCore, ROOT } from "./lib/install.ts";
 import { DEFAULT_SOUL, historyDamage } from "./lib/memory.ts";
 import { type Check, checkModel, type Trial, tryClaws } from "./lib/probe.ts";
 import { checkChat } from "./lib/probe-chats.ts";
@@ -20,6 +20,8 @@ with your soul and tools but no history. Exits with 1 if a check fails.`;
 
 const TEXT_MAX_BYTES = 128 * 1024;
 const HISTORY_MAX_BYTES = 256 * 1024;
+/** A name is a typo of a setting if it differs in a quarter of the letters at most, and in no more than this. */
+const TYPO_MAX_LETTERS = 4;
 const PRIVATE_FILES = ["history.jsonl", "archive.jsonl", "summary.md", "facts.md", "mcp.json"];
 const OthersMay = { Anything: 0o077, Enter: 0o011, ReadOrWrite: 0o066 };
 
@@ -30,8 +32,9 @@ const verdict = (name: string, good: string, faults: Fault[]): Check[] =>
 
 async function checkPlatform(): Promise<Check> {
   const detail = `${process.platform} ${process.arch}, Bun ${Bun.version}`;
-  if (process.platform !== "linux" || process.arch !== "x64")
+  if (process.platform !== "linux" || process.arch !== "x64") {
     return { name: "platform", detail, fix: "The core needs Linux on x86-64." };
+  }
   try {
     // Given no FIFOs, a core that can run says so and exits with 78.
     const { execa } = await import("execa");
@@ -71,7 +74,8 @@ function checkNames(): Check[] {
     if (name in RULES) continue;
     const distance = (known: string): number => editDistance(name.toUpperCase(), known);
     const [nearest = ""] = Object.keys(RULES).sort((a, b) => distance(a) - distance(b));
-    const isTypo = distance(nearest) <= Math.min(4, nearest.length / 4) || name.startsWith("PLANCKCLAW_");
+    const isClose = distance(nearest) <= Math.min(TYPO_MAX_LETTERS, nearest.length / 4);
+    const isTypo = isClose || name.startsWith("PLANCKCLAW_");
     if (isTypo) faults.push([`${CONFIG} line ${line}: there is no setting ${name}`, `Did you mean ${nearest}?`]);
   }
   const good = existsSync(CONFIG) ? `${CONFIG} is valid` : `there is no ${CONFIG}, so the defaults apply`;
@@ -106,10 +110,12 @@ function checkFifos(settings: Settings): Check {
   const faultOf = (dir: string): string | undefined =>
     isUsable(dirname(dir)) || existsSync(dir) ? fifoDirFault(dir) : "cannot be made";
   const dirs = fifoDirs(settings);
-  const dir = dirs.find((dir) => [undefined, "is a symlink"].includes(faultOf(dir))) ?? dirs[0] ?? "";
-  return faultOf(dir)
-    ? { name: "FIFO folder", detail: `${dir} ${faultOf(dir)}`, fix: "Set PLANCKCLAW_FIFO_DIR to a folder of your own." }
-    : { name: "FIFO folder", detail: dir };
+  // The launcher takes the first that is sound, but goes no further than a symlink.
+  const endsSearch = (dir: string): boolean => !faultOf(dir) || faultOf(dir) === "is a symlink";
+  const dir = dirs.find(endsSearch) ?? dirs[0] ?? "";
+  const fault = faultOf(dir);
+  if (!fault) return { name: "FIFO folder", detail: dir };
+  return { name: "FIFO folder", detail: `${dir} ${fault}`, fix: "Set PLANCKCLAW_FIFO_DIR to a folder of your own." };
 }
 
 function checkMemory({ memoryDir }: Settings): Check[] {
@@ -152,25 +158,24 @@ function weigh({ env, memoryDir }: Settings, trial?: Trial): Record<string, numb
   const text = (name: string): string => readText(join(memoryDir, name));
   const lines = text("history.jsonl").split("\n").filter(Boolean);
   const shown = Math.min(lines.length, Number(env.HISTORY_WINDOW ?? lines.length));
+  const history = lines.slice(lines.length - shown).join("\n");
   const parts = {
     "soul.md": text("soul.md") || DEFAULT_SOUL,
     "summary.md": text("summary.md"),
     "facts, persona and skills": trial?.orders.system ?? "",
     tools: trial ? JSON.stringify(trial.tools) : "",
     clock: trial?.orders.context ?? "",
-    history: lines
-      .slice(lines.length - shown)
-      .join("\n")
-      .slice(-HISTORY_MAX_BYTES),
+    history: history.slice(-HISTORY_MAX_BYTES),
   };
   const sizes = Object.entries(parts).map(([part, content]) => [part, Buffer.byteLength(content)] as const);
-  return Object.fromEntries([...sizes, ["total", sizes.reduce((sum, [, size]) => sum + size, 0)]]);
+  const total = sizes.reduce((sum, [, size]) => sum + size, 0);
+  return { ...Object.fromEntries(sizes), total };
 }
 
 const failure = (name: string, error: unknown): Check => ({
   name,
   detail: (error as Error).message,
-  fix: "Mend that, and run doctor again.",
+  fix: `Mend that, and run \`${COMMAND} doctor\` again.`,
 });
 
 /** There are no settings, and so nothing more to check, if one of them is wrong. */
@@ -178,7 +183,9 @@ function checkSettings(): { checks: Check[]; settings?: Settings } {
   let names: Check[] = [];
   try {
     names = checkNames();
-    return { checks: names, settings: settingsOf(loadEnv()) };
+    const settings = settingsOf(loadEnv());
+    const unused = unusedSettings(settings).map((fault) => ({ name: "settings", ...fault }));
+    return { checks: [...names, ...unused], settings };
   } catch (error) {
     return { checks: [...names.filter((check) => check.fix), failure("settings", error)] };
   }

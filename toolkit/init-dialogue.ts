@@ -96,8 +96,9 @@ async function askChat(env: Env): Promise<Changes> {
   const changes: Changes = { PLANCKCLAW_INTERACT: chatSetting(chat, env) };
   if (chat === "terminal") return changes;
   const askPlatform = chat === "discord" ? askDiscord : askTelegram;
-  do Object.assign(changes, await askPlatform({ ...env, ...changes }));
-  while (await wantsAnotherTry(await tryChat({ ...env, ...changes })));
+  do {
+    Object.assign(changes, await askPlatform({ ...env, ...changes }));
+  } while (await wantsAnotherTry(await tryChat({ ...env, ...changes })));
   return changes;
 }
 
@@ -106,8 +107,9 @@ async function askChat(env: Env): Promise<Changes> {
 async function askAccess(provider: string, env: Env): Promise<Changes> {
   const { url, keyFrom } = PROVIDERS[provider] ?? {};
   const keyQuestion = `API key, from ${keyFrom}`;
-  if (provider === "anthropic")
+  if (provider === "anthropic") {
     return { ANTHROPIC_API_KEY: await askFor("ANTHROPIC_API_KEY", keyQuestion, env.ANTHROPIC_API_KEY) };
+  }
   if (!keyFrom) return { OPENAI_BASE_URL: await askFor("OPENAI_BASE_URL", "Its address", url), OPENAI_API_KEY: "" };
   const oldUrl = providerOf({ ...env, PLANCKCLAW_BRAIN: "openai" }) === provider ? env.OPENAI_BASE_URL : "";
   const address = url ?? (await askFor("OPENAI_BASE_URL", "Base URL, if not OpenAI's (optional)", oldUrl));
@@ -134,7 +136,8 @@ async function askModel(env: Env): Promise<Changes> {
   const before = providerOf(env);
   const provider = await answered(clack.select({ message: "Which model provider?", options, initialValue: before }));
   if (provider === "offline") return { PLANCKCLAW_BRAIN: brainSetting(provider, env) };
-  const changes: Changes = { PLANCKCLAW_BRAIN: "", ...(provider === before ? {} : { PLANCKCLAW_MODEL: "" }) };
+  const changes: Changes = { PLANCKCLAW_BRAIN: "" };
+  if (provider !== before) changes.PLANCKCLAW_MODEL = "";
   do {
     Object.assign(changes, await askAccess(provider, { ...env, ...changes }));
     changes.PLANCKCLAW_BRAIN = brainSetting(provider, { ...env, ...changes });

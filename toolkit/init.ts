@@ -20,6 +20,7 @@ import { settingsOf } from "./lib/bridges.ts";
 import { FLAG, parse, TEXT, usageError } from "./lib/command.ts";
 import { CONFIG, SetupError, updateConfig } from "./lib/config.ts";
 import { COMMAND } from "./lib/install.ts";
+import type { Check } from "./lib/probe.ts";
 import { complaint, type Env, loadEnv, splitList } from "./lib/settings.ts";
 
 const USAGE = `Usage: planckclaw init [FLAGS]
@@ -92,6 +93,12 @@ async function modelFrom(flags: Env, env: Env, checking: boolean): Promise<Env> 
   return { PLANCKCLAW_BRAIN: flags.provider && brainSetting(provider, chosen), ...access, PLANCKCLAW_MODEL: model };
 }
 
+function report(checks: Check[], { mustPass }: { mustPass: boolean }): void {
+  const [ofKey] = checks;
+  if (mustPass && ofKey?.fix) throw new SetupError(`${describeCheck(ofKey)} Nothing was written.`);
+  for (const check of checks) console.log(describeCheck(check));
+}
+
 async function fromFlags(flags: Env, env: Env, checking: boolean): Promise<Changes> {
   const cap = flags["daily-tokens"] ?? env.PLANCKCLAW_DAILY_TOKENS ?? DAILY_TOKENS;
   const given = {
@@ -108,12 +115,11 @@ async function fromFlags(flags: Env, env: Env, checking: boolean): Promise<Chang
     if (wrong) throw usageError(wrong);
     if (value !== undefined) changes[name] = value;
   }
-  settingsOf({ ...env, ...changes });
-  for (const attempt of checking ? [tryChat, tryModel] : []) {
-    const checks = await attempt({ ...env, ...changes });
-    const isOffline = attempt === tryModel && flags.provider === "offline";
-    if (checks[0]?.fix && !isOffline) throw new SetupError(`${describeCheck(checks[0])} Nothing was written.`);
-    for (const check of checks) console.log(describeCheck(check));
+  const chosen = { ...env, ...changes };
+  settingsOf({ ...chosen }); // Throws if a bridge lacks a setting that it needs.
+  if (checking) {
+    report(await tryChat(chosen), { mustPass: true });
+    report(await tryModel(chosen), { mustPass: flags.provider !== "offline" });
   }
   if (cap !== "0") console.log(`daily cap: ${cap} tokens`);
   return changes;
@@ -124,8 +130,11 @@ export async function main(args: string[]): Promise<number> {
   if (!args.length && !process.stdin.isTTY) throw usageError("Without a terminal, init needs flags.");
   const env = loadEnv();
   const changes = args.length ? await fromFlags(flags, env, !unchecked) : await askOwner(env);
-  updateConfig(Object.fromEntries(Object.entries(changes).filter(([name, value]) => value || env[name])));
+  // An empty value is written only to unset what is set now.
+  const needed = Object.entries(changes).filter(([name, value]) => value || env[name]);
+  updateConfig(Object.fromEntries(needed));
   const done = `Wrote ${CONFIG}. Start the agent with "${COMMAND}"; "${COMMAND} service" keeps it running.`;
-  (args.length ? console.log : outro)(done);
+  if (args.length) console.log(done);
+  else outro(done);
   return 0;
 }

@@ -43,9 +43,11 @@ function finishStaging(roots: Root[], { entries, omitted }: archive.Manifest): v
     const staged = locate(roots, path)?.staged;
     if (!staged) continue;
     makeParent(staged);
-    if (sha256) fs.chmodSync(staged, mode);
-    else if (link) fs.symlinkSync(link, staged);
-    else {
+    if (sha256) {
+      fs.chmodSync(staged, mode);
+    } else if (link) {
+      fs.symlinkSync(link, staged);
+    } else {
       fs.mkdirSync(staged, { recursive: true });
       fs.chmodSync(staged, mode | 0o700);
     }
@@ -105,14 +107,19 @@ export async function main(args: string[]): Promise<number> {
     if (staged) {
       makeParent(staged);
       await archive.saveChunks(staged, chunks);
-    } else config = await buffer(chunks);
+    } else {
+      config = await buffer(chunks);
+    }
   });
   finishStaging(roots, manifest);
 
   if (!hasMemory) await lockMemory(memoryDir);
   const kept: string[] = [];
   // The claws go first, since their folder may lie inside the memory folder.
-  for (const root of roots.toReversed()) if (swapIn(root, clawsDir)) kept.unshift(root.before);
+  for (const root of roots.toReversed()) {
+    const hadContents = swapIn(root, clawsDir);
+    if (hadContents) kept.unshift(root.before);
+  }
   if (config && fs.existsSync(CONFIG)) {
     const before = `${CONFIG}.before-${time}`;
     replaceFile(before, fs.readFileSync(CONFIG));

@@ -29,7 +29,7 @@ const BUNDLED_CLAWS = ["claws/optional", ...DEFAULT_CLAWS.map((name) => `claws/$
 const LOCAL = [
   /^memory\/\.(run|discord|telegram)\.json/, // With an old place in a chat, messages would be answered again.
   /^memory\/\.index\.sqlite/,
-  /^memory\/\.outbox$/,
+  /^memory\/\.(outbox|approval-waiting)$/,
   /^memory\/(threads\/[^/]+\/)?[^/]*\.tmp$/,
   /^claws\/node_modules$/,
 ];
@@ -176,11 +176,12 @@ export async function readArchive(
   for await (const entry of failingAs(notWhole, extract)) {
     const { name, type, size = 0 } = entry.header;
     const chunks = failingAs(notWhole, entry as Chunks);
-    if (name === MANIFEST && size <= MANIFEST_MAX_BYTES) manifest = await parseManifest(chunks);
-    else if (type !== "file")
+    if (name === MANIFEST && size <= MANIFEST_MAX_BYTES) {
+      manifest = await parseManifest(chunks);
+    } else if (type !== "file") {
       entry.resume(); // Folders and links are made from the manifest alone.
-    else if (!isSafe(name) || sums.has(name)) throw unsafePath(name);
-    else {
+    } else {
+      if (!isSafe(name) || sums.has(name)) throw unsafePath(name);
       const hash = new Bun.SHA256();
       await take(name, hashed(chunks, hash));
       sums.set(name, hash.digest("hex"));
@@ -224,8 +225,8 @@ export async function passphrase(file: string | undefined, twice = false): Promi
   const { password } = await import("@clack/prompts");
   const phrase = await answered(password({ message: "Passphrase" }));
   if (!phrase) throw new Error("The passphrase is empty.");
-  if (twice && phrase !== (await answered(password({ message: "Once more" }))))
-    throw new Error("The passphrases differ.");
+  const repeated = twice ? await answered(password({ message: "Once more" })) : phrase;
+  if (repeated !== phrase) throw new Error("The passphrases differ.");
   return phrase;
 }
 

@@ -112,6 +112,34 @@ export function settingsOf(env: Env): Settings {
   return { env, ...folders(env), bridges };
 }
 
+// ---------------------------------------------------------------- Settings for a claw that is off
+
+/** Settings that an owner may rely on, and that do nothing without their claw. */
+const CLAW_SETTINGS = {
+  guard: ["PLANCKCLAW_ASK"],
+  schedule: ["PLANCKCLAW_HEARTBEAT"],
+  git: ["PLANCKCLAW_GIT_REMOTE", "PLANCKCLAW_SHARED_REPO"],
+  api: API_SETTINGS,
+  shell: ["PLANCKCLAW_SHELL_READ", "PLANCKCLAW_SHELL_NETWORK"],
+};
+
+function isServed(claw: string, { env, clawsDir }: Settings): boolean {
+  if (claw === "api" && env.PLANCKCLAW_ONLY_CALLER) return true; // `ask` has switched it off, for one message.
+  return splitList(env.PLANCKCLAW_CLAWS).includes(claw) || existsSync(join(clawsDir, `${claw}.ts`));
+}
+
+/** A warning for each claw that has settings but is off. */
+export function unusedSettings(settings: Settings): { detail: string; fix: string }[] {
+  const isSet = (name: string): boolean => (settings.env[name] ?? "0") !== "0";
+  return Object.entries(CLAW_SETTINGS).flatMap(([claw, names]) => {
+    const name = names.find(isSet);
+    if (!name || isServed(claw, settings)) return [];
+    const effect = claw === "guard" ? "those tools run WITHOUT your approval" : "it has no effect";
+    const detail = `${name} is set, but the ${claw} claw is off, so ${effect}`;
+    return { detail, fix: `Add ${claw} to PLANCKCLAW_CLAWS in ${CONFIG}, or remove the setting.` };
+  });
+}
+
 // ---------------------------------------------------------------- What each is given
 
 /** A script is run by our own Bun, which must not add a stray .env file to the settings. */

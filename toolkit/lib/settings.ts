@@ -19,7 +19,11 @@ export const SECRETS: Record<string, [Role, ...string[]]> = {
   BRAVE_API_KEY: ["claw", "bundled"],
   PLANCKCLAW_TRANSCRIBE_KEY: ["claw", "bundled"],
   PLANCKCLAW_API_TOKEN: ["claw", "bundled"],
+  PLANCKCLAW_GIT_REMOTE: ["claw", "bundled"],
+  PLANCKCLAW_SHARED_REPO: ["claw", "bundled"],
 };
+/** Of these, only a password or token within the address is secret. */
+const GIT_ADDRESSES = ["PLANCKCLAW_GIT_REMOTE", "PLANCKCLAW_SHARED_REPO"];
 
 /** How `backup` and `import` tell a file that holds a secret, which they move only when told to. */
 export const SECRET_FILE = /(^|\/)([^/]*\.(env|pem|key)|\.env\.[^/]*|\.netrc|id_(rsa|ed25519))$/;
@@ -69,7 +73,12 @@ const SWITCH = matching("0 or 1", /^[01]$/);
 const WORD = matching("plain ASCII with no spaces or quotes", /^[!#-&(-~]+$/);
 const ADDRESS: Rule = ["an http or https URL", (value) => /^https?:\/\//.test(value) && URL.canParse(value)];
 
-const MODEL: Rule = ["a model's name alone, with no quotes", (value) => !/["`“”„‘’«»]|^[#']|[;,']$|\s\w+=/.test(value)];
+const isClawSwitch = (name: string): boolean =>
+  OPTIONAL_CLAWS.includes(name) || DEFAULT_CLAWS.includes(name.replace(/^-/, ""));
+
+/** What a slip leaves in a value: a quote, a comment, a separator at its end, or the next setting. */
+const STRAY_SYNTAX = /["`“”„‘’«»]|^[#']|[;,']$|\s\w+=/;
+const MODEL: Rule = ["a model's name alone, with no quotes", (value) => !STRAY_SYNTAX.test(value)];
 /** A path that starts like this was meant for a shell, or for Windows, to make sense of. */
 const UNEXPANDED = /^([$%"'“„‘«]|~|[A-Za-z]:\\)/;
 const HOME_PREFIX = /^(~|\$HOME|\$\{HOME\})(?=\/|$)/;
@@ -138,8 +147,7 @@ export const RULES: Record<string, Rule> = {
   CLAWS_DIR: FOLDER,
   PLANCKCLAW_CLAWS: [
     `a list out of ${OPTIONAL_CLAWS.join(", ")} and ${DEFAULT_CLAWS.map((name) => `-${name}`).join(", ")}`,
-    (value) =>
-      splitList(value).every((name) => OPTIONAL_CLAWS.includes(name) || DEFAULT_CLAWS.includes(name.replace(/^-/, ""))),
+    (value) => splitList(value).every(isClawSwitch),
   ],
   PLANCKCLAW_RUN_ALLOW: ANY,
   PLANCKCLAW_WEB_ALLOW: ANY,
@@ -163,7 +171,8 @@ export const RULES: Record<string, Rule> = {
 export function complaint(name: string, value: string): string | undefined {
   const [expected, test] = RULES[name] ?? ANY;
   if (test(value)) return;
-  const shown = name in SECRETS || value.includes("@") ? "" : `, not ${JSON.stringify(value)}`;
+  const mayBeSecret = name in SECRETS || value.includes("@");
+  const shown = mayBeSecret ? "" : `, not ${JSON.stringify(value)}`;
   return `${name} must be ${expected}${shown}.`;
 }
 
@@ -180,13 +189,15 @@ export const expandHome = (path: string): string => resolve(path.replace(HOME_PR
 /** An entry's value, with each reference replaced from the environment or from a line above it. */
 function expand({ name, value, line, isLiteral }: Entry, entries: Entry[]): string {
   // Version 0.1 took "$PWD/memory" for the name of a folder, and an agent that lives in one stays there.
-  if (isLiteral || (RULES[name] === FOLDER && existsSync(value) && !HOME_PREFIX.test(value))) return value;
+  const isExistingFolder = RULES[name] === FOLDER && existsSync(value) && !HOME_PREFIX.test(value);
+  if (isLiteral || isExistingFolder) return value;
   if (SUBSTITUTION.test(value)) throw lineError(line, `commands are never run here. Write ${name}'s value itself.`);
   const builtIn: Env = { PWD: process.cwd(), HOME: homeDir() };
   return value.replace(REFERENCE, (_, braced: string, fallback: string | undefined, bare: string) => {
     const wanted = braced ?? bare;
     const above = entries.findLast((entry) => entry.name === wanted && entry.line < line);
-    const found = builtIn[wanted] || process.env[wanted] || (above && expand(above, entries)) || fallback;
+    const inEnvironment = builtIn[wanted] || process.env[wanted];
+    const found = inEnvironment || (above && expand(above, entries)) || fallback;
     if (found !== undefined) return found;
     const variable = name in SECRETS ? "a variable" : `$${wanted}`;
     throw lineError(line, `${name} uses ${variable}, which is not set. For a plain $, put the value in single quotes.`);
@@ -200,6 +211,24 @@ function overrides(flags: Env, configHasZone: boolean): Env {
   if (configHasZone && /^(Etc\/)?UTC$/.test(env.TZ ?? "")) env.TZ = undefined;
   const given = [...Object.entries(env), ...Object.entries(flags)];
   return Object.fromEntries(given.filter(([, value]) => value !== undefined));
+}
+
+/** Checks each setting, and drops the empty ones. `places` has the line of those that came from config.env. */
+function checkAll(env: Env, places: Env): void {
+  const refuse = (name: string, why: string): SetupError =>
+    new SetupError(`${places[name] ?? "In the environment"}: ${why}`);
+  for (const name of Object.keys(RULES)) {
+    const wrong = env[name] && complaint(name, env[name]);
+    if (wrong) throw refuse(name, wrong);
+    if (name === "TZ" && env.TZ) env.TZ = zoneName(env.TZ);
+    if (!env[name]) delete env[name];
+  }
+  const max = Number(env.HISTORY_MAX ?? DEFAULT_HISTORY_MAX);
+  const keep = Number(env.HISTORY_KEEP ?? DEFAULT_HISTORY_KEEP);
+  if (keep > max) {
+    const blamed = env.HISTORY_KEEP ? "HISTORY_KEEP" : "HISTORY_MAX";
+    throw refuse(blamed, `HISTORY_KEEP (${keep}) must not be above HISTORY_MAX (${max}).`);
+  }
 }
 
 /** Every setting, checked, and the rest of the environment as it is. An empty setting counts as unset. */
@@ -216,21 +245,7 @@ export function loadEnv(flags: Env = {}): Env {
       console.error(`planckclaw: ${places[name]}: ${name} has no effect. Write ${name.toUpperCase()}.`);
     }
   }
-  const refuse = (name: string, why: string): SetupError =>
-    new SetupError(`${places[name] ?? "In the environment"}: ${why}`);
-
-  for (const name of Object.keys(RULES)) {
-    const wrong = env[name] && complaint(name, env[name]);
-    if (wrong) throw refuse(name, wrong);
-    if (name === "TZ" && env.TZ) env.TZ = zoneName(env.TZ);
-    if (!env[name]) delete env[name];
-  }
-  const max = Number(env.HISTORY_MAX ?? DEFAULT_HISTORY_MAX);
-  const keep = Number(env.HISTORY_KEEP ?? DEFAULT_HISTORY_KEEP);
-  if (keep > max) {
-    const blamed = env.HISTORY_KEEP ? "HISTORY_KEEP" : "HISTORY_MAX";
-    throw refuse(blamed, `HISTORY_KEEP (${keep}) must not be above HISTORY_MAX (${max}).`);
-  }
+  checkAll(env, places);
   return env;
 }
 
@@ -238,7 +253,36 @@ export function folders(env: Env): { memoryDir: string; clawsDir: string } {
   return { memoryDir: expandHome(env.PLANCKCLAW_DIR ?? "memory"), clawsDir: expandHome(env.CLAWS_DIR ?? "claws") };
 }
 
-export const secretsIn = (env: Env): string[] => Object.keys(SECRETS).flatMap((name) => env[name] || []);
+// ---------------------------------------------------------------- Masking secrets
+
+/** What stands before an address's host: a user with a password or, over HTTP, a token alone. */
+const CREDENTIALS = /^\w+:\/\/([^:/]*:.+)@|^https?:\/\/([^/]+)@/s;
+const PASSWORD_MIN_LENGTH = 8;
+const TOKEN_MIN_LENGTH = 20;
+
+/**
+ * Within the address, the credentials are always masked. Alone, a part of them is masked only if it is long,
+ * since a user's name or a short password would also match ordinary words. A token may stand in the user's place.
+ */
+function secretsInAddress(address: string): string[] {
+  const [, withPassword, alone] = address.match(CREDENTIALS) ?? [];
+  const credentials = withPassword ?? alone;
+  if (!credentials) return [];
+  const [user = ""] = credentials.split(":");
+  const password = credentials.slice(user.length + 1);
+  const secrets = [`//${credentials}@`];
+  if (user.length >= TOKEN_MIN_LENGTH) secrets.push(user);
+  if (password.length >= PASSWORD_MIN_LENGTH) secrets.push(password);
+  return secrets;
+}
+
+export function secretsIn(env: Env): string[] {
+  return Object.keys(SECRETS).flatMap((name) => {
+    const value = env[name];
+    if (!value) return [];
+    return GIT_ADDRESSES.includes(name) ? secretsInAddress(value) : value;
+  });
+}
 
 export function mask(text: string, env: Env): string {
   return secretsIn(env).reduce((masked, secret) => masked.replaceAll(secret, "[secret]"), text);
