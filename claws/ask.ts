@@ -19,6 +19,11 @@ const TEXT_MAX_BYTES = 128 * 1024;
 const LINE_MAX_BYTES = 2 * 1024 * 1024;
 const QUEUE_MAX = 32;
 const CHANNEL = "ask";
+/** The chats drop a line whose channel ends in "?", so not even the notice of a crash is shown. */
+const QUIET_CHANNEL = `${CHANNEL}#?`;
+const REPOST_MS = 2000;
+/** On a full disk history never changes, and the answer is given all the same. */
+const STORE_MS = 2000;
 const TOKEN = /^\[Ask [\da-f-]{36}\]$/;
 const NO_REPLY = "NO_REPLY";
 const LF = 0x0a;
@@ -55,6 +60,9 @@ type Ask = { request: Request; caller: Caller; usage: Usage; model?: string };
 const queue = new Map<string, Ask>();
 /** The one whose turn is under way. */
 let active: Ask | undefined;
+/** Whether any turn is. */
+let isBusy = false;
+let repostTimer: Timer | undefined;
 
 // ---------------------------------------------------------------- The socket
 
@@ -124,11 +132,24 @@ function enqueue(request: Request, caller: Caller, context: Claw.Context): void 
     finish(caller, { status: "full", reply: `${QUEUE_MAX} messages are waiting already. Try again later.` });
   } else {
     const token = `[Ask ${crypto.randomUUID()}]`;
-    context.post(CHANNEL, token);
+    context.post(channelFor(request), token);
     caller.data.token = token;
     queue.set(token, { request, caller, usage: { input_tokens: 0, cached_tokens: 0, output_tokens: 0 } });
     caller.write(`${JSON.stringify({ status: "queued" })}\n`);
+    repostIfIdle(context);
   }
+}
+
+const channelFor = ({ notify }: Request): string => (notify ? CHANNEL : QUIET_CHANNEL);
+
+// A core that dies while it reads a token loses it. No turn had begun, so this process lives on, and the caller would
+// wait for ever. So tokens that wait while no turn runs are posted again. One that then comes twice is answered once.
+function repostIfIdle({ post }: Claw.Context): void {
+  clearTimeout(repostTimer);
+  if (isBusy || !queue.size) return;
+  repostTimer = setTimeout(() => {
+    for (const [token, { request }] of queue) post(channelFor(request), token);
+  }, REPOST_MS);
 }
 
 function finish(caller: Caller, answer: Answer): void {
@@ -163,6 +184,15 @@ async function search({ request, caller }: Ask, context: Claw.Context): Promise<
   return { reply: NO_REPLY };
 }
 
+// The core stores an exchange only after the "end" event. If it died in between, the caller would hold an answer that
+// the agent has no memory of. So an answer waits until history has changed, which takes about a millisecond.
+async function untilStored({ dir, folder }: Claw.Context): Promise<void> {
+  const size = (): number | undefined => statSync(join(dir, folder, "history.jsonl"), { throwIfNoEntry: false })?.size;
+  const before = size();
+  const deadline = Date.now() + STORE_MS;
+  while (size() === before && Date.now() < deadline) await Bun.sleep(1);
+}
+
 export const hooks: Claw.Hooks = {
   message(text, context) {
     const ask = queue.get(text);
@@ -176,7 +206,11 @@ export const hooks: Claw.Hooks = {
     if (ONLY_CALLER) return { text: "[Put off until the agent runs]", reply: NO_REPLY };
   },
 
-  event(event) {
+  event(event, context) {
+    if (event.type === "start" || event.type === "end") {
+      isBusy = event.type === "start";
+      repostIfIdle(context);
+    }
     if (!active) return;
     const { caller, usage, model } = active;
     if (event.type === "model") {
@@ -188,6 +222,8 @@ export const hooks: Claw.Hooks = {
     if (event.type !== "end") return;
     active = undefined;
     const reply = event.reply.trim() === NO_REPLY ? "" : event.reply;
-    finish(caller, { status: "ended", outcome: event.outcome, reply, model, usage });
+    const answer = (): void => finish(caller, { status: "ended", outcome: event.outcome, reply, model, usage });
+    if (event.outcome === "answered") void untilStored(context).then(answer, answer);
+    else answer();
   },
 };

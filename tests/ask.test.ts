@@ -1,10 +1,10 @@
-import { existsSync, statSync, symlinkSync } from "node:fs";
+import { existsSync, readSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { alone, LAUNCH, launch, planckclaw } from "./support/agent.ts";
 import { answer, failure, fakeAnthropic, lastSaid, parrot } from "./support/anthropic.ts";
 import { fakeDiscord } from "./support/discord.ts";
-import { eventually, folder, isAlive, ROOT, range, read, serve, start, utf16 } from "./support/harness.ts";
+import { eventually, folder, isAlive, openFifo, ROOT, range, read, serve, start, utf16 } from "./support/harness.ts";
 
 const ask = ({ dir, model }, args, { env, input } = {}) =>
   planckclaw(["ask", ...args], { dir, input, env: { ...model.env, ...env } });
@@ -40,7 +40,7 @@ async function caller(agent, line) {
 test("it prints the running agent's reply, and the chat is told nothing", async () => {
   const agent = await running();
   expect(await ask(agent, ["hello", "there"])).toEqual({ code: 0, stdout: "re: hello there", stderr: "" });
-  expect(await agent.out.next()).toBe("ask\tNO_REPLY");
+  expect(await agent.out.next()).toBe("ask#?\tNO_REPLY");
   expect(await agent.say("next")).toBe("re: next");
   expect(agent.stored()).toEqual(["hello there", "re: hello there", "next", "re: next"]);
   expect(statSync(join(agent.memory, ".ask.sock")).mode & 0o777).toBe(0o600);
@@ -124,6 +124,29 @@ test.each(["core", "brain", "claw", "launcher"])("a caller gets an error if the 
   expect(agent.model.requests.all.map(lastSaid)).toEqual(["wait", "again"]);
 });
 
+test("a caller is not given an answer that the core did not live to store", async () => {
+  const claw = `export const hooks = {
+    event({ type }, { read }) {
+      if (type === "end") process.kill(JSON.parse(read(".run.json")).parts.core.pid, "SIGKILL");
+    },
+  };`;
+  const agent = await running({ files: { "claws/crash.ts": claw } });
+  expect(await ask(agent, ["hi"])).toMatchObject({ code: 1, stdout: "" });
+  expect(agent.stored()).toEqual([]);
+});
+
+test("a message that the core was reading when it died is answered all the same", async () => {
+  const agent = await running();
+  await agent.say("!status");
+  const { core } = agent.pids();
+  process.kill(core, "SIGSTOP");
+  await eventually(() => read(`/proc/${core}/stat`).includes(") T"));
+  await caller(agent, '{"text":"hi","notify":true}');
+  readSync(openFifo(join(agent.dir, "fifo/interact_in")), Buffer.alloc(20)); // As the core would have.
+  process.kill(core, "SIGKILL");
+  expect(await agent.reply()).toBe("re: hi");
+});
+
 test("with no agent, each caller starts one that keeps away from the chat and leaves a due reminder", async () => {
   let chatRequests = 0;
   const discord = serve({ fetch: () => new Response(String(chatRequests++), { status: 500 }) });
@@ -182,4 +205,20 @@ test("Discord stays connected, and is sent only what --notify asks for", async (
   await discord.posts.find((post) => post.content === "re: public");
   expect(JSON.stringify(discord.posts.all)).not.toMatch(/private|NO_REPLY/);
   expect(discord.opened.all).toHaveLength(1);
+});
+
+test("the chat is told of a crash only in a turn whose reply it would have been sent", async () => {
+  const discord = fakeDiscord();
+  const agent = await running({ env: discord.env, args: [] });
+  await discord.opened.next();
+  holdUp(agent.model);
+  for (const flags of [[], ["--notify"]]) {
+    const asked = ask(agent, [...flags, "wait"]);
+    await agent.model.requests.next();
+    process.kill(agent.pids().core, "SIGKILL");
+    await asked;
+  }
+  discord.write("last");
+  await discord.posts.find((post) => post.content === "re: last");
+  expect(discord.shown()).toEqual([expect.stringContaining("interrupted"), "re: last"]);
 });
