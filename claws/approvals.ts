@@ -23,6 +23,8 @@ const FOLLOW_UP = /^\[The owner has answered request \w+\. Go on with the task\.
 const STOP = /^\s*[!/]stop\s*$/i;
 /** A chat's own channel. Requests from any other, such as `ask`, are shown in the main chat. */
 const CHAT_CHANNEL = /^(thread:)?-?\d/;
+/** Shared by all callers of `ask` and the API. */
+const ASK_CHANNEL = "ask";
 
 type Held = { name: string; input: unknown; reasons: string[]; outside: boolean };
 /** The turn in which the model made a call. */
@@ -196,7 +198,7 @@ function onStart({ source, text, channel }: Extract<Claw.Event, { type: "start" 
   modelWasAsked = false;
   const followed = telling.find((decision) => followUpOf(decision) === text);
   task = followed?.request.task ?? { source, text };
-  const isFromOwner = source === "chat" && channel !== "ask" && !FOLLOW_UP.test(text);
+  const isFromOwner = source === "chat" && channel !== ASK_CHANNEL && !FOLLOW_UP.test(text);
   // An owner who writes of something else has moved on from a lapsed request, unless another already stands for it.
   if (isFromOwner && !pending.size) hasLapsed = false;
   if (STOP.test(text)) for (const decision of decisions) decision.isDue = false;
@@ -212,9 +214,17 @@ function onEnd({ outcome }: Extract<Claw.Event, { type: "end" }>, context: Claw.
   if (decisions.some(({ isDue }) => isDue)) followUpTimer = setTimeout(postFollowUps, FOLLOW_UP_MS, context);
 }
 
-/** Tells the model of the decisions, in a note, which later prompts have too. Another job is no place for them. */
-export function turn(text: string, { channel }: Claw.Context): Claw.Turn | undefined {
-  telling = text.startsWith("[Job ") ? [] : decisions.filter(({ request }) => request.channel === channel);
+/** Its follow-up, or the owner's next message there. With a job or a caller of `ask`, the task would go on unseen. */
+function goesWith(decision: Decision, text: string, { channel, folder }: Claw.Context): boolean {
+  if (text === followUpOf(decision)) return true;
+  if (text.startsWith("[Job ") || channel === ASK_CHANNEL) return false;
+  const from = decision.request.channel;
+  return from === channel || (from === ASK_CHANNEL && !folder);
+}
+
+/** Tells the model of the decisions, in a note, which later prompts have too. */
+export function turn(text: string, context: Claw.Context): Claw.Turn | undefined {
+  telling = decisions.filter((decision) => goesWith(decision, text, context));
   const followed = telling.find((decision) => followUpOf(decision) === text);
   if (!followed && FOLLOW_UP.test(text)) return { reply: "NO_REPLY" }; // An earlier message has told it.
   if (!telling.length) return;

@@ -229,3 +229,13 @@ test("run still asks for approval under a copy of the first claw bridge", async 
   };
   await approveEcho(launch({ env, files, args: ["--interact", "./wire", "--claw", "clone/bridges/claw.ts"] }));
 });
+
+test("what became of a call that `ask` made goes with the owner's next message, not with another caller's", async () => {
+  const agent = withPay({ constants: NO_FOLLOW_UP });
+  await agent.hold({ to: "Ann" }, { channel: "ask" });
+  expect(await agent.say("!yes", "111")).toBe("Receipt 77");
+  await agent.say("is the disk full?", "ask");
+  expect(agent.asked()).not.toContain("The owner approved");
+  await agent.say("and?", "111");
+  expect(agent.asked()).toMatch(/The owner approved.*Receipt 77/s);
+});
