@@ -164,36 +164,40 @@ _YOU_ARE_A_     equ 0x83
 _ASSISTANT_     equ 0x84
 _CONVERSATION_  equ 0x85
 _THE_SUMMARY_   equ 0x86
-_MESSAGES_      equ 0x87
-_ROLE_          equ 0x88
-_FROM_USER_     equ 0x89
-_FROM_MODEL_    equ 0x8A
-_CONTENT_KEY_   equ 0x8B
-_RETURN_        equ 0x8C                ; ends the template, and the routine that it is in
-_MARK_          equ 0x8D                ; notes where the cursor is, in r9d
-_UNLESS_BLANK_  equ 0x8E                ; goes back to the mark if the last text was blank
-_IF_BLANK_      equ 0x8F                ; goes back to the mark if it was not
-_MEMBER_        equ 0x90                ; finds the key that follows, in the object at ebx
-_ORDER_         equ 0x91                ; the same, in the orders
-_NUMBER_        equ 0x92                ; takes the number at rsi, if there is one, into r14d
-_NAME_          equ 0x93                ; the name at r12
-_REQUEST_       equ 0x94                ; starts a request, up to the value of max_tokens
-_MESSAGE_       equ 0x95                ; the owner's text, and the end of its message
-_ANSWER_        equ 0x96                ; the answer's text, for the wire
-_ANSWER_JSON_   equ 0x97                ; the same for JSON, and the end of its message
-_CONTENT_JSON_  equ 0x98                ; the same for the content at rsi
-_QUOTE_         equ 0x99                ; the bytes from rsi to ecx, escaped
-_STRING_        equ 0x9A                ; the inside of the JSON string at rsi
-_OBJECT_        equ 0x9B                ; the JSON value at ebx
-_VALUE_         equ 0x9C                ; the JSON value at rsi
-_FILE_          equ 0x9D                ; the file at r12, escaped
-_SUMMARY_       equ 0x9E
-_LOAD_HISTORY_  equ 0x9F
-_ASK_CLAW_      equ 0xA0                ; sends the claw all since the mark
-_HOOK_          equ 0xA1                ; the same, for new orders
-_SEND_          equ 0xA2                ; sends the reply
-_FINISH_        equ 0xA3                ; sends the reply and ends the turn
-_PARSE_         equ 0xA4
+_CANNOT_        equ 0x87
+_OVER_          equ 0x88
+_TOOL_          equ 0x89
+_LOAD_TO_KEEP_  equ 0x8A
+_MESSAGES_      equ 0x8B
+_ROLE_          equ 0x8C
+_FROM_USER_     equ 0x8D
+_FROM_MODEL_    equ 0x8E
+_CONTENT_KEY_   equ 0x8F
+_RETURN_        equ 0x90                ; ends the template, and the routine that it is in
+_MARK_          equ 0x91                ; notes where the cursor is, in r9d
+_UNLESS_BLANK_  equ 0x92                ; goes back to the mark if the last text was blank
+_IF_BLANK_      equ 0x93                ; goes back to the mark if it was not
+_MEMBER_        equ 0x94                ; finds the key that follows, in the object at ebx
+_ORDER_         equ 0x95                ; the same, in the orders
+_NUMBER_        equ 0x96                ; takes the number at rsi, if there is one, into r14d
+_NAME_          equ 0x97                ; the name at r12
+_REQUEST_       equ 0x98                ; starts a request, up to the value of max_tokens
+_MESSAGE_       equ 0x99                ; the owner's text, and the end of its message
+_ANSWER_        equ 0x9A                ; the answer's text, for the wire
+_ANSWER_JSON_   equ 0x9B                ; the same for JSON, and the end of its message
+_CONTENT_JSON_  equ 0x9C                ; the same for the content at rsi
+_QUOTE_         equ 0x9D                ; the bytes from rsi to ecx, escaped
+_STRING_        equ 0x9E                ; the inside of the JSON string at rsi
+_OBJECT_        equ 0x9F                ; the JSON value at ebx
+_VALUE_         equ 0xA0                ; the JSON value at rsi
+_FILE_          equ 0xA1                ; the file at r12, escaped
+_SUMMARY_       equ 0xA2
+_LOAD_HISTORY_  equ 0xA3
+_ASK_CLAW_      equ 0xA4                ; sends the claw all since the mark
+_HOOK_          equ 0xA5                ; the same, for new orders
+_SEND_          equ 0xA6                ; sends the reply
+_FINISH_        equ 0xA7                ; sends the reply and ends the turn
+_PARSE_         equ 0xA8
 
 ; Offsets from rbp, for calls.
 TABLE           equ -128 - 8 * (_PARSE_ - _BREAK_)
@@ -224,8 +228,9 @@ COMMIT          equ 56
 
 routines:
         dw break - elf, paragraph - elf, system - elf, you_are_a - elf
-        dw assistant - elf, conversation - elf, the_summary - elf, messages - elf
-        dw role - elf, from_user - elf, from_model - elf, content_key - elf
+        dw assistant - elf, conversation - elf, the_summary - elf
+        dw cannot - elf, over - elf, tool - elf, load_to_keep - elf
+        dw messages - elf, role - elf, from_user - elf, from_model - elf, content_key - elf
         dw return - elf, mark - elf, unless_blank - elf, if_blank - elf
         dw find_member - elf, find_order - elf, number - elf, put_name - elf
         dw put_request - elf, put_message - elf, put_answer - elf, put_answer_json - elf
@@ -384,7 +389,7 @@ ask:    mov r12b, soul_name - elf
         db _MARK_, _YOU_ARE_A_, 'helpful personal ', _ASSISTANT_, '.', _IF_BLANK_
         db _MARK_, '\n---\n', _CONVERSATION_, _THE_SUMMARY_, _UNLESS_BLANK_
         db _MARK_, _BREAK_, _ORDER_, 'system"', _STRING_, _UNLESS_BLANK_, '"'
-        db _MARK_, '__list_tools__', _ASK_CLAW_, _PARSE_, 0
+        db _MARK_, '__list_', _TOOL_, 's__', _ASK_CLAW_, _PARSE_, 0
         lodsb
         cmp al, '['
         jne .history
@@ -392,7 +397,7 @@ ask:    mov r12b, soul_name - elf
         cmp al, ']'
         je .history
         call [rbp+EMIT]
-        db ',"tools":', _OBJECT_, 0
+        db ',"', _TOOL_, 's":', _OBJECT_, 0
 
 .history:
         mov r14d, [rbp+WINDOW_LINES]
@@ -433,7 +438,7 @@ think:  call ask_brain
         dec byte [rbp+ROUNDS]
         jns .round
         call [rbp+REPLY]
-        db 'Stopped at 25 tool rounds.', _FINISH_
+        db 'Stopped at 25 ', _TOOL_, ' rounds.', _FINISH_
 .round: mov ebx, [rbp+CONTENT]
         call [rbp+EMIT]
         db ',', _FROM_MODEL_, _OBJECT_, '},', _FROM_USER_, '[', 0
@@ -459,14 +464,16 @@ save:   lea edi, [rbp+OUT_AT]
         call [rbp+EMIT]
         db _FROM_USER_, '"', _MESSAGE_, LF, _FROM_MODEL_, '"', _ANSWER_JSON_, LF, 0
         test dh, dh
-        jz no_answer
+        jnz .lines
+        call [rbp+REPLY]
+        db 'The model gave no answer.', _FINISH_
 .lines: mov r12b, history_name - elf
         mov esi, r9d
         mov ecx, edi
         call append
         mov r14d, [rbp+MAX_LINES]
         call [rbp+REPLY]
-        db _ANSWER_, _SEND_, _ORDER_, 'keep"', _NUMBER_, _LOAD_HISTORY_, 0
+        db _ANSWER_, _SEND_, _LOAD_TO_KEEP_, 0
         ; falls through
 
 ; Once history is past r14d lines, moves all but HISTORY_KEEP of them into the summary and the
@@ -487,7 +494,7 @@ compact:
         db 'preferences, decisions made, ongoing projects, and important context. Be concise but '
         db 'complete. Output only the summary, no preamble."', _MESSAGES_, _FROM_USER_
         db '"EXISTING ', _THE_SUMMARY_, _BREAK_, _CONVERSATION_, 'TO SUMMARIZE:\n'
-        db _ORDER_, 'keep"', _NUMBER_, _LOAD_HISTORY_, 0
+        db _LOAD_TO_KEEP_, 0
         push rbx                        ; for `stage`
         ; Walk back past the lines to keep, then on until the rest fits or is one exchange.
         lea r15d, [rsi+BATCH_MAX]
@@ -591,7 +598,8 @@ run_tool:
         cmp dword [rsi+6], 'use"'       ; of "tool_use"
         jne ask_brain.done
         call [rbp+EMIT]                 ; escaped, a name cannot hold a TAB or a second line
-        db '{"type":"tool_result","tool_use_id":"', _MEMBER_, 'id"', _STRING_, _CONTENT_KEY_
+        db '{"type":"', _TOOL_, '_result","', _TOOL_, '_use_id":"'
+        db _MEMBER_, 'id"', _STRING_, _CONTENT_KEY_
         db _MARK_, _MEMBER_, 'name"', _STRING_, TAB, _MEMBER_, 'input"', 0
         cmp byte [rsi], '{'
         jne .refuse
@@ -711,7 +719,7 @@ send:   mov esi, [rbp+CUT_OFF]
         jrcxz .saved
         mov r12d, ecx
         call [rbp+EMIT]
-        db _BREAK_, '[Cannot write ', _NAME_, ']', 0
+        db _BREAK_, '[', _CANNOT_, 'write ', _NAME_, ']', 0
 .saved: mov bl, TURN
         mov esi, edi
         mov edx, edi                    ; more than any pipe holds
@@ -754,16 +762,13 @@ check_size:
         jbe write_all.done
 too_large:
         call [rbp+REPLY]
-        db _NAME_, ' is over 128 KiB.', _FINISH_
+        db _NAME_, ' is', _OVER_, '128 KiB.', _FINISH_
 frame_too_large:
         call [rbp+REPLY]
-        db 'Frame over 16 MiB.', _FINISH_
+        db 'Frame', _OVER_, '16 MiB.', _FINISH_
 cannot_use:
         call [rbp+REPLY]
-        db 'Cannot use ', _NAME_, _FINISH_
-no_answer:
-        call [rbp+REPLY]
-        db 'The model gave no answer.', _FINISH_
+        db _CANNOT_, 'use ', _NAME_, _FINISH_
 
 ; ---------------------------------------------------------------- Files
 
@@ -1114,11 +1119,14 @@ skip_value:
         jne .bad
 .string:
         inc esi
-.char:  lodsb
+.char:  mov al, [rsi]                   ; `lodsb` would be shorter, but slow in so hot a loop
+        cmp al, '"'
+        je .closed
         cmp al, ' '
         jb .done
         cmp al, '\'
-        jne .quote
+        jne .string
+        lodsb
         push FROM_JSON
         pop rcx
         call unescape
@@ -1126,8 +1134,8 @@ skip_value:
 .bad:   stc
 .done:  pop rdi
         ret
-.quote: cmp al, '"'
-        jne .char
+.closed:
+        lodsb
 .after: call [rbp+PEEK]
         mov ah, [rdi-1]
         test ah, ah
@@ -1332,18 +1340,29 @@ quote:  push TO_JSON
         pop rdx
         ; falls through
 
-; Converts as dl says, from rsi to ecx or to the end of a JSON string.
+; Converts as dl says, from rsi to ecx or to the end of a JSON string. All of history passes
+; through here, so printable ASCII, which no conversion changes, takes a short cut.
 convert:
         mov r8d, ecx
 .char:  cmp esi, r8d
         jae .done
-        test dl, FROM_JSON
+        lodsb
+        cmp al, '"'
+        je .quote
+        cmp al, '\'
+        je .unit
+        cmp al, ' '
+        jl .unit                        ; signed, all beyond ASCII is below it too
+        call [rbp+PUT_BYTE]
+        sub al, ' '
+        or dh, al
+        jmp .char
+.quote: test dl, FROM_JSON
         jz .unit
-        cmp byte [rsi], '"'
-        jne .unit
 .done:  test dh, dh
         ret
-.unit:  call [rbp+GET_UNIT]
+.unit:  dec esi
+        call [rbp+GET_UNIT]
         cmp eax, ' '
         jbe .put
         mov dh, 1
@@ -1377,10 +1396,6 @@ put_char:
         shr ecx, 4
         and cl, 7
         jz .plain
-        cmp al, '\'
-        je .find
-        cmp al, '"'
-        ja put_byte
 .find:  cmp al, [rcx+escape_values-1]
         loopne .find
         jne .plain
@@ -1449,8 +1464,10 @@ emit:   pop rax
         movzx eax, byte [rax-1]
         test al, al
         jz put_char.done
-        push emit
-        jns put_byte
+        js .runs
+        call [rbp+PUT_BYTE]
+        jmp emit
+.runs:  push emit
         push qword [rbp+rax*8+TABLE-_BREAK_*8]
         cmp al, _RETURN_
         jb emit                         ; a phrase, as if it followed a call
@@ -1521,6 +1538,10 @@ you_are_a:      db 'You are a ', _RETURN_
 assistant:      db 'assistant', _RETURN_
 conversation:   db 'CONVERSATION ', _RETURN_
 the_summary:    db 'SUMMARY:\n', _SUMMARY_, _RETURN_
+cannot:         db 'Cannot ', _RETURN_
+over:           db ' over ', _RETURN_
+tool:           db 'tool', _RETURN_
+load_to_keep:   db _ORDER_, 'keep"', _NUMBER_, _LOAD_HISTORY_, _RETURN_
 messages:       db ',"messages":[', _RETURN_
 role:           db '{"role":"', _RETURN_
 from_user:      db _ROLE_, 'user', _CONTENT_KEY_, _RETURN_
