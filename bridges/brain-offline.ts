@@ -82,7 +82,6 @@ function blockText(block: Block): string {
 
 /** How the core's system prompt begins when it asks for a summary. */
 const SUMMARY_PROMPT = "You are a memory compaction";
-const ONE_LINE_OBJECT = /^\{.*\}\s*$/s;
 const STDIN = 0;
 const STDOUT = 1;
 
@@ -94,7 +93,7 @@ type Answerer = (request: MessagesRequest) => object | Promise<object>;
 async function* readFrames(fd: number): AsyncGenerator<string> {
   let frame = "";
   for await (const line of readLines(fd)) {
-    const isWhole = !frame && ONE_LINE_OBJECT.test(line);
+    const isWhole = !frame && line.startsWith("{") && line.trimEnd().endsWith("}");
     const isBlank = !line.trim();
     frame += line.trim();
     if (frame && (isWhole || isBlank)) {

@@ -530,7 +530,8 @@ const STOPPED: Failure = { error: "fatal", message: "Stopped.", stopped: true };
 
 /** The core is busy waiting for us and cannot pass on the owner's "stop", so the chat leaves a file. */
 function stopRequested(): boolean {
-  const file = FIFO_DIR && fs.statSync(`${FIFO_DIR}/stop`, { throwIfNoEntry: false });
+  const path = `${FIFO_DIR}/stop`;
+  const file = FIFO_DIR && fs.existsSync(path) && fs.statSync(path, { throwIfNoEntry: false });
   return file ? Date.now() - file.mtimeMs < STOP_MAX_AGE_MS : false;
 }
 
@@ -634,8 +635,9 @@ async function post<Body, Event>(request: Post<Body, Event>): Promise<{ body?: B
     parser.end();
     if (parser.isStream && !stream.whole) throw new Error("the stream ended too early");
   } catch (error) {
+    watchdog.abort(error); // The provider must stop writing a stream that we have given up on.
     if (watchdog.signal.reason === STOPPED) return STOPPED;
-    const cause = errorDetail((watchdog.signal.reason ?? error).message);
+    const cause = errorDetail(watchdog.signal.reason.message);
     if (!response) return { error: "timeout", message: `Cannot reach the model: check ${request.setting} (${cause}).` };
     if (!stream.whole) return { error: "timeout", message: `The answer broke off (${cause}).`, brokenStream: true };
   } finally {
@@ -653,8 +655,10 @@ function addUnlessError<Body, Event>(stream: Stream<Body>, event: unknown, add: 
   else if (isObject(event)) add(stream, event as Event);
 }
 
+type Watchdog = { signal: AbortSignal; allow(ms: number): void; abort(reason: unknown): void; end(): void };
+
 /** Aborts its signal when the owner says stop, or when the time last allowed has passed. */
-function startWatchdog(): { signal: AbortSignal; allow(ms: number): void; end(): void } {
+function startWatchdog(): Watchdog {
   const controller = new AbortController();
   let heardAt = performance.now();
   let allowedMs = FIRST_BYTE_MS;
@@ -668,10 +672,8 @@ function startWatchdog(): { signal: AbortSignal; allow(ms: number): void; end():
       heardAt = performance.now();
       allowedMs = ms;
     },
-    end() {
-      clearInterval(timer);
-      controller.abort(); // If we gave up on a stream, the provider must stop writing it.
-    },
+    abort: (reason) => controller.abort(reason),
+    end: () => clearInterval(timer),
   };
 }
 
@@ -821,7 +823,6 @@ function waitInBodyMs(error: string): number | undefined {
 
 /** How the core's system prompt begins when it asks for a summary. */
 const SUMMARY_PROMPT = "You are a memory compaction";
-const ONE_LINE_OBJECT = /^\{.*\}\s*$/s;
 const STDIN = 0;
 const STDOUT = 1;
 
@@ -833,7 +834,7 @@ type Answerer = (request: MessagesRequest) => object | Promise<object>;
 async function* readFrames(fd: number): AsyncGenerator<string> {
   let frame = "";
   for await (const line of readLines(fd)) {
-    const isWhole = !frame && ONE_LINE_OBJECT.test(line);
+    const isWhole = !frame && line.startsWith("{") && line.trimEnd().endsWith("}");
     const isBlank = !line.trim();
     frame += line.trim();
     if (frame && (isWhole || isBlank)) {

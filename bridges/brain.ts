@@ -20,6 +20,7 @@ const TIMEOUT_MS = 180_000;
 const PAUSES_MAX = 5;
 /** No model caches a prompt of under 512 tokens. */
 const CACHE_MIN_BYTES = 2048;
+const CACHE_MIN_MESSAGES = 20;
 const CACHE = { type: "ephemeral" } as const;
 /** An escaped backslash is matched too, so that the text `\\ud83d` is not taken for an escape. */
 const BACKSLASH_OR_SURROGATE = /\\\\|\\ud[89a-f]\w\w/g;
@@ -70,11 +71,16 @@ export function prepare(request: MessagesRequest): MessagesRequest {
     messages: request.messages.map(messageWithoutBlanks),
   };
   if (typeof system === "string") prepared.system = cachedSystem(system);
-  if (JSON.stringify(request).length >= CACHE_MIN_BYTES) markHistory(prepared.messages);
+  if (isWorthCaching(request)) markHistory(prepared.messages);
   // Within a loop of tool calls, the next request begins with all of this one.
   const endsInBlocks = Array.isArray(request.messages.at(-1)?.content);
   if (!prepared.system || endsInBlocks) prepared.cache_control = CACHE;
   return prepared;
+}
+
+/** Counting the messages spares writing out a long history only to measure it. */
+function isWorthCaching(request: MessagesRequest): boolean {
+  return request.messages.length >= CACHE_MIN_MESSAGES || JSON.stringify(request).length >= CACHE_MIN_BYTES;
 }
 
 function messageWithoutBlanks(message: Anthropic.MessageParam): Anthropic.MessageParam {
@@ -345,7 +351,8 @@ const STOPPED: Failure = { error: "fatal", message: "Stopped.", stopped: true };
 
 /** The core is busy waiting for us and cannot pass on the owner's "stop", so the chat leaves a file. */
 function stopRequested(): boolean {
-  const file = FIFO_DIR && fs.statSync(`${FIFO_DIR}/stop`, { throwIfNoEntry: false });
+  const path = `${FIFO_DIR}/stop`;
+  const file = FIFO_DIR && fs.existsSync(path) && fs.statSync(path, { throwIfNoEntry: false });
   return file ? Date.now() - file.mtimeMs < STOP_MAX_AGE_MS : false;
 }
 
@@ -449,8 +456,9 @@ async function post<Body, Event>(request: Post<Body, Event>): Promise<{ body?: B
     parser.end();
     if (parser.isStream && !stream.whole) throw new Error("the stream ended too early");
   } catch (error) {
+    watchdog.abort(error); // The provider must stop writing a stream that we have given up on.
     if (watchdog.signal.reason === STOPPED) return STOPPED;
-    const cause = errorDetail((watchdog.signal.reason ?? error).message);
+    const cause = errorDetail(watchdog.signal.reason.message);
     if (!response) return { error: "timeout", message: `Cannot reach the model: check ${request.setting} (${cause}).` };
     if (!stream.whole) return { error: "timeout", message: `The answer broke off (${cause}).`, brokenStream: true };
   } finally {
@@ -468,8 +476,10 @@ function addUnlessError<Body, Event>(stream: Stream<Body>, event: unknown, add: 
   else if (isObject(event)) add(stream, event as Event);
 }
 
+type Watchdog = { signal: AbortSignal; allow(ms: number): void; abort(reason: unknown): void; end(): void };
+
 /** Aborts its signal when the owner says stop, or when the time last allowed has passed. */
-function startWatchdog(): { signal: AbortSignal; allow(ms: number): void; end(): void } {
+function startWatchdog(): Watchdog {
   const controller = new AbortController();
   let heardAt = performance.now();
   let allowedMs = FIRST_BYTE_MS;
@@ -483,10 +493,8 @@ function startWatchdog(): { signal: AbortSignal; allow(ms: number): void; end():
       heardAt = performance.now();
       allowedMs = ms;
     },
-    end() {
-      clearInterval(timer);
-      controller.abort(); // If we gave up on a stream, the provider must stop writing it.
-    },
+    abort: (reason) => controller.abort(reason),
+    end: () => clearInterval(timer),
   };
 }
 
@@ -636,7 +644,6 @@ function waitInBodyMs(error: string): number | undefined {
 
 /** How the core's system prompt begins when it asks for a summary. */
 const SUMMARY_PROMPT = "You are a memory compaction";
-const ONE_LINE_OBJECT = /^\{.*\}\s*$/s;
 const STDIN = 0;
 const STDOUT = 1;
 
@@ -648,7 +655,7 @@ type Answerer = (request: MessagesRequest) => object | Promise<object>;
 async function* readFrames(fd: number): AsyncGenerator<string> {
   let frame = "";
   for await (const line of readLines(fd)) {
-    const isWhole = !frame && ONE_LINE_OBJECT.test(line);
+    const isWhole = !frame && line.startsWith("{") && line.trimEnd().endsWith("}");
     const isBlank = !line.trim();
     frame += line.trim();
     if (frame && (isWhole || isBlank)) {
