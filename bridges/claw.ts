@@ -46,7 +46,9 @@ const DEFAULT_CLAWS = [
   "ask",
 ];
 /** The commands that only an optional claw has. */
-const OPTIONAL_COMMANDS = new Map(Object.entries({ jobs: "schedule", mcp: "mcp", tasks: "tasks", sync: "git" }));
+const OPTIONAL_COMMANDS = new Map(
+  Object.entries({ jobs: "schedule", mcp: "mcp", skills: "skills", tasks: "tasks", sync: "git" }),
+);
 const SECRETS =
   /^(ANTHROPIC_(API_KEY|AUTH_TOKEN)|(OPENAI|BRAVE)_API_KEY|(DISCORD|TELEGRAM)_BOT_TOKEN|PLANCKCLAW_(API_TOKEN|TRANSCRIBE_KEY))$/;
 const ENV = Object.fromEntries(
@@ -419,6 +421,8 @@ type Listed = Omit<Claw.Tool, "run"> & { runnable: boolean };
 /** Every tool, hidden ones too. Emptied when the claws are scanned, and filled when a tool is next needed. */
 let tools = new Map<string, Listed & Claw.Definition & { claw: Loaded }>();
 
+const NO_INPUT: Claw.Schema = { type: "object", properties: {} };
+
 /** As people type it: "!name", "! name" or "/name", and then perhaps a colon. */
 const COMMAND = /^(!\s*|\/)([A-Za-z][\w-]*)(?:[.?]?$|:\s*|\s+)(.*)$/s;
 
@@ -478,7 +482,7 @@ async function collectTools(): Promise<void> {
   const all = ready.flatMap((claw, i) => (lists[i] ?? []).map((tool) => ({ ...tool, claw })));
   const found: typeof tools = new Map();
   for (const listed of all.sort((a, b) => Number(a.yields ?? false) - Number(b.yields ?? false))) {
-    const { claw, name, description = "", input_schema = { type: "object", properties: {} } } = listed;
+    const { claw, name, description = "", input_schema = NO_INPUT } = listed;
     const tool = { ...listed, description: String(description), input_schema };
     const holder = found.get(name)?.claw;
     const isTaken = tool.yields ? holder : !mayTake(claw, holder);
@@ -791,6 +795,7 @@ function guarded<T>(claw: Loaded, step: string, work: Promise<T>): Promise<T | u
     claw.host.stop();
   };
   claw.problems.delete(step);
+  if (Bun.peek.status(work) === "fulfilled") return work; // Most are done at once, and a timer would cost more.
   return withTimeout(HOOK_MS, work, leaveOut).catch((error) => report(claw, step, error));
 }
 
@@ -1216,11 +1221,12 @@ function withProblems(lines: string[]): string {
 
 async function status(): Promise<string> {
   const names = [...claws.values()].filter((claw) => claw.offers).map((claw) => parse(claw.file).name);
+  const offered = await offeredTools(); // First, since a claw's status may tell of what it found among them.
   return withProblems([
     `Time: ${localTime()}`,
     ...(await askAll("status", undefined)),
     systemStatus(),
-    `Claws: ${names.join(", ")} (${(await offeredTools()).length} tools)`,
+    `Claws: ${names.join(", ")} (${offered.length} tools)`,
   ]);
 }
 

@@ -28,6 +28,8 @@ const Status = { PayloadTooLarge: 413, RateLimited: 429 };
 const TOO_LONG =
   /too long|too large|too many (input )?tokens|context.{0,12}(length|size|window|limit)|maximum (context|number of tokens|prompt)|token count.*exceeds|reduce the length/i;
 
+/** The size of each exchange in history as this turn began, oldest first. */
+let stored: number[] = [];
 /** By model, the bytes of history that it took after refusing more. Forgotten at a restart, and soon learnt again. */
 const rooms = new Map<string | undefined, number>();
 /** The bytes of history in this turn's prompt, if the model has refused more. */
@@ -44,13 +46,9 @@ function isTooLong({ status, message = "", stop_reason }: Claw.Response): boolea
   return status === Status.PayloadTooLarge || TOO_LONG.test(message) || stop_reason === "model_context_window_exceeded";
 }
 
-function historyBytes(dir: string): Buffer {
-  return fs.existsSync(join(dir, HISTORY)) ? fs.readFileSync(join(dir, HISTORY)) : Buffer.alloc(0);
-}
-
-/** The size of each exchange, oldest first. An exchange runs from one line of the user's to the next. */
-function exchangeSizes(dir: string): number[] {
-  const text = historyBytes(dir).toString("latin1");
+/** An exchange runs from one line of the user's to the next. */
+function exchangeSizes(history: Buffer): number[] {
+  const text = history.toString("latin1");
   const roles = Array.from(text.matchAll(/"role"\s*:\s*"user"/g), (match) => match.index);
   const starts = roles.map((at, i) => (i ? text.lastIndexOf("\n", at) + 1 : 0));
   return starts.map((start, i) => (starts[i + 1] ?? text.length) - start);
@@ -68,18 +66,18 @@ function countFitting(sizes: number[], room: number): number {
 
 // ---------------------------------------------------------------- The prompt
 
-function ordersFor(room: number | undefined, dir: string): Claw.Orders {
+function ordersFor(room: number | undefined): Claw.Orders {
   if (room === undefined) return { window: WINDOW_LINES };
-  const fitting = countFitting(exchangeSizes(dir).reverse(), room);
+  const fitting = countFitting(stored.toReversed(), room);
   return { window: Math.min(2 * fitting, WINDOW_LINES), resultBytes: Math.max(room, ROOM_MIN_BYTES) };
 }
 
 /** No provider says in the same way how much would fit, so the room for history and for a result is halved. */
-function retrySmaller(round: Claw.Round, dir: string): Partial<Claw.Round> | undefined {
-  const sent = trialRoom ?? rooms.get(round.model) ?? Math.max(sum(exchangeSizes(dir)), MAX_BYTES);
+function retrySmaller(round: Claw.Round): Partial<Claw.Round> | undefined {
+  const sent = trialRoom ?? rooms.get(round.model) ?? Math.max(sum(stored), MAX_BYTES);
   if (sent <= ROOM_MIN_BYTES) return;
   trialRoom = Math.floor(sent / 2);
-  return { again: true, ...ordersFor(trialRoom, dir) };
+  return { again: true, ...ordersFor(trialRoom) };
 }
 
 // ---------------------------------------------------------------- Compaction
@@ -100,12 +98,12 @@ function planPieces(sizes: number[], room = ALL): typeof pieces {
   return planned;
 }
 
-function afterAnswer({ response, model, messageBytes }: Claw.Round, dir: string): Partial<Claw.Round> {
+function afterAnswer({ response, model, messageBytes }: Claw.Round): Partial<Claw.Round> {
   if (trialRoom !== undefined) rooms.set(model, trialRoom);
   const answer = JSON.stringify(response.content?.map((block) => block.text).join(""));
   const newest = messageBytes + Buffer.byteLength(answer) + LINE_OVERHEAD_BYTES;
   turnsToWait -= 1;
-  pieces = turnsToWait > 0 ? [] : planPieces([...exchangeSizes(dir), newest], rooms.get(model));
+  pieces = turnsToWait > 0 ? [] : planPieces([...stored, newest], rooms.get(model));
   return { keep: pieces[0]?.keep ?? ALL };
 }
 
@@ -165,14 +163,16 @@ function convertText(name: string, context: Claw.Context): void {
 }
 
 /** Damage can look like another encoding, so history is converted only if that reveals its lines. */
-function convertHistory(context: Claw.Context): void {
-  const bytes = historyBytes(join(context.dir, context.folder));
-  if (isUtf8(bytes) && !bytes.subarray(0, 2).includes(0)) return;
+function readHistory(context: Claw.Context): Buffer {
+  const file = join(context.dir, context.folder, HISTORY);
+  const bytes = fs.existsSync(file) ? fs.readFileSync(file) : Buffer.alloc(0);
+  if (isUtf8(bytes) && !bytes.subarray(0, 2).includes(0)) return bytes;
   try {
     if (context.read(context.folder + HISTORY).includes('"role"')) convert(context.folder + HISTORY, context);
   } catch {
     // The core passes over what it cannot read.
   }
+  return fs.readFileSync(file);
 }
 
 // ---------------------------------------------------------------- The claw
@@ -182,23 +182,22 @@ let lastModel: string | undefined;
 
 export function turn(_: string, context: Claw.Context): Claw.Turn {
   trialRoom = undefined;
-  convertHistory(context);
+  stored = exchangeSizes(readHistory(context));
   try {
     for (const name of ["soul.md", context.folder + SUMMARY]) convertText(name, context);
   } catch (error) {
     return { stop: `${(error as Error).message} Until then the model is not asked.` };
   }
-  return ordersFor(rooms.get(lastModel), join(context.dir, context.folder));
+  return ordersFor(rooms.get(lastModel));
 }
 
 export const hooks: Claw.Hooks = {
   round(round, context) {
     if (round.again || round.reply) return;
-    const dir = join(context.dir, context.folder);
     lastModel = round.model;
     if (round.purpose === "summary") return afterSummary(round, context);
-    const smaller = isTooLong(round.response) && retrySmaller(round, dir);
+    const smaller = isTooLong(round.response) && retrySmaller(round);
     if (smaller) return smaller;
-    return round.response.content && !round.callsTools ? afterAnswer(round, dir) : undefined;
+    return round.response.content && !round.callsTools ? afterAnswer(round) : undefined;
   },
 };

@@ -17,6 +17,7 @@ const NOTE_MAX = 12_000;
 const TURNS_MAX = 50;
 const TAIL_BYTES = 1024 * 1024;
 const WHY_RESULT_MAX = 200;
+const STDERR = 2;
 
 const SECRET_NAME = /token|secret|passw|api.?key|authorization|_key$/i;
 const SECRET_SHAPE =
@@ -261,9 +262,10 @@ function why(_: string, { folder }: Claw.Context): string {
 }
 
 /** A service's log gets a line for each turn. It never has the turn's text: others may read that log. */
-async function logTurn({ start, calls, models }: Turn, end: EntryOf<"end">): Promise<void> {
+function logTurn({ start, calls, models }: Turn, end: EntryOf<"end">): void {
   const underSystemd = process.env.INVOCATION_ID || process.env.JOURNAL_STREAM;
-  if ((start.channel === "cli" && !underSystemd) || (await import("node:tty")).isatty(2)) return;
+  if (start.channel === "cli" && !underSystemd) return;
+  if (fs.fstatSync(STDERR).isCharacterDevice()) return; // A terminal is no service's log.
   const facts = [`${end.outcome} in ${end.ms} ms`, `${calls.length} tool calls`, describeTokens(models)];
   console.error(`${localTime(new Date(end.time))} ${start.source} on ${start.channel}: ${facts.join(", ")}`);
 }
@@ -282,9 +284,9 @@ export function turn(_: string, { folder }: Claw.Context): Claw.Turn {
 }
 
 export const hooks: Claw.Hooks = {
-  async event(event, { dir }) {
+  event(event, { dir }) {
     const entry = entryOf(event);
-    if (entry.type === "end" && current) await logTurn(current, entry);
+    if (entry.type === "end" && current) logTurn(current, entry);
     follow(entry);
     append(entry, dir);
   },

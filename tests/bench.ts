@@ -66,7 +66,8 @@ function instantModel() {
     async fetch(request) {
       const body = await request.text();
       sizes[0] ??= Buffer.byteLength(body);
-      return Response.json(body.includes('TOOL"}]') ? call("get_time") : answer(sentence(20)));
+      const message = body.includes('TOOL"}]') ? call("get_time") : answer(sentence(20));
+      return Response.json({ ...message, usage: { input_tokens: body.length >> 2, output_tokens: 30 } });
     },
   });
   return { url, sizes, env: { ANTHROPIC_API_KEY: KEY, ANTHROPIC_BASE_URL: url } };
