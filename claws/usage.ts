@@ -12,6 +12,8 @@ const CACHE_READ_SHARE = 0.1;
 const WARNING_SHARE = 0.8;
 const KEEP_ALL = 1_000_000_000;
 const DAY_MS = 86_400_000;
+/** How the heartbeat's message begins. Past the cap it would say the same at every beat. */
+const HEARTBEAT = "[Job 0 due ";
 
 /** `day` is the owner's. `warned` marks the call after which the owner was warned. */
 type Use = Claw.Tokens & { day: string; model: string; purpose: Claw.Purpose; warned?: boolean };
@@ -20,7 +22,7 @@ export type Total = Claw.Tokens & { calls: number; dollars: number; unpriced: nu
 export type Period = Total & { from: string; byModel: Record<string, Total>; byPurpose: Record<string, Total> };
 export type Report = Record<"today" | "week" | "month", Period> & { cap?: number; countedToday: number };
 
-let today: { day: string; counted: number; warned: boolean } | undefined;
+let today: { day: string; counted: number; warned: boolean; refusedBeat?: boolean } | undefined;
 let warning: string | undefined;
 
 const dayOf = (time: Date): string => new Date(+time - time.getTimezoneOffset() * 60_000).toISOString().slice(0, 10);
@@ -152,8 +154,13 @@ export function describeReport({ today, week, month, cap, countedToday }: Report
 
 // Tokens are spent only by model calls, and each is preceded by the turn hook or by the round hook of the call
 // before it. So these two checks come before every call.
-export function turn(_: string, { dir }: Claw.Context): Claw.Turn {
-  return { stop: capNotice(dir) };
+export function turn(text: string, { dir }: Claw.Context): Claw.Turn {
+  const notice = capNotice(dir);
+  if (!notice || !today) return {};
+  if (!text.startsWith(HEARTBEAT)) return { stop: notice };
+  const stop = today.refusedBeat ? "NO_REPLY" : notice;
+  today.refusedBeat = true;
+  return { stop };
 }
 
 export const hooks: Claw.Hooks = {

@@ -283,6 +283,18 @@ test("the heartbeat costs nothing while its file is empty, and is silent if all 
   expect(await withJobs(quiet.jobs()).say("!jobs")).toBe("No jobs.");
 });
 
+test("past the daily cap, the heartbeat says so once", async () => {
+  const agent = withJobs([{ heartbeat: true, id: 0, mode: "ask", cron: "* * * * *" }], {
+    env: { PLANCKCLAW_HEARTBEAT: YEARLY, PLANCKCLAW_DAILY_TOKENS: "1000" },
+  });
+  put(agent.memory, { "HEARTBEAT.md": "- Is the disk full?" });
+  agent.model.respond = () => ({ ...answer("Dear."), usage: { input_tokens: 2000, output_tokens: 1 } });
+  await agent.say("hi");
+  expect(await agent.run()).toContain("cap of 1,000 tokens is reached");
+  expect(await agent.run()).toBe("NO_REPLY");
+  expect(await agent.say("hi")).toContain("cap of 1,000 tokens is reached");
+});
+
 test("a job's call passes the approvals, asks once, and goes on when it is approved", async () => {
   const agent = withJobs([
     { mode: "tool", tool: "risky", cron: YEARLY },
