@@ -211,11 +211,8 @@ export function snapshot(dir) {
   const describe = (name) => {
     const path = join(dir, name);
     const stats = lstatSync(path);
-    const content = stats.isSymbolicLink()
-      ? readlinkSync(path)
-      : stats.isDirectory()
-        ? snapshot(path)
-        : readFileSync(path, "hex");
+    if (stats.isSymbolicLink()) return [name, { mode: stats.mode, content: readlinkSync(path) }];
+    const content = stats.isDirectory() ? snapshot(path) : readFileSync(path, "hex");
     return [name, { mode: stats.mode, content }];
   };
   return Object.fromEntries(readdirSync(dir).map(describe));
