@@ -1,5 +1,5 @@
-import { statSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync, statSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { RULES } from "../toolkit/lib/settings.ts";
 import { alone } from "./support/agent.ts";
@@ -45,4 +45,20 @@ test("every setting is in the docs", () => {
     .map((path) => read(ROOT, path))
     .join();
   expect(Object.keys(RULES).filter((name) => !docs.includes(`\`${name}\``))).toEqual([]);
+});
+
+test.each(filesOf("{*,docs/*}.md"))("the links of %s lead somewhere", (page) => {
+  const anchorsOf = (path) =>
+    (read(ROOT, path).match(/(?<=^#+ ).*/gm) ?? []).map((heading) =>
+      heading
+        .toLowerCase()
+        .replace(/[^\w -]/g, "")
+        .replaceAll(" ", "-"),
+    );
+  const broken = (read(ROOT, page).match(/(?<=\]\()(?!https?:)[^)]+/g) ?? []).filter((link) => {
+    const [file, anchor] = link.split("#");
+    const path = file ? join(dirname(page), file) : page;
+    return !existsSync(join(ROOT, path)) || (anchor && !anchorsOf(path).includes(anchor));
+  });
+  expect(broken).toEqual([]);
 });
