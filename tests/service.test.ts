@@ -75,3 +75,9 @@ test.each(["bun/bin/bun.exe", "@oven/bun-linux-x64/bin/bun"])(
     expect(stderr).toContain("Run: npx bun ");
   },
 );
+
+test("the unit's PATH lacks the folders that npx adds", async () => {
+  const bun = bunAt(folder(), "bun");
+  const env = { npm_command: "exec", PATH: "/tmp/node_modules/.bin:/usr/bin" };
+  expect((await service(bun, clone(), env)).stdout).toContain('Environment="PATH=/usr/bin"');
+});

@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { LAUNCH, launch, planckclaw } from "./support/agent.ts";
-import { folder, inTerminal, read, run } from "./support/harness.ts";
+import { BUN, folder, inTerminal, read, run } from "./support/harness.ts";
 
 test("status shows processes, restarts, history and jobs", async () => {
   const env = { PLANCKCLAW_CLAWS: "schedule" };
@@ -61,4 +61,13 @@ test("ask tells a terminal that it makes a new memory folder", async () => {
   const terminal = inTerminal([...LAUNCH, "ask", "hi"]);
   await terminal.shows(`Making a new memory folder, ${terminal.dir}/memory`);
   expect(await terminal.exited).toBe(0);
+});
+
+test.each(["init", "service", "ask"])("on another processor, %s says in one line what it needs", async (command) => {
+  const dir = folder({ "other.ts": 'Object.defineProperty(process, "arch", { value: "arm64" });' });
+  expect(await run([BUN, "--preload", "./other.ts", LAUNCH[1], command], { dir })).toEqual({
+    code: 78,
+    stdout: "",
+    stderr: expect.stringMatching(/^[^\n]*Linux on x86-64[^\n]*$/),
+  });
 });

@@ -13,6 +13,7 @@ import { type Answer, DATA_MAX_BYTES, type Request, SOCKET } from "../claws/ask.
 import { FLAG, parse, printable, printableJson, usageError } from "./lib/command.ts";
 import { SetupError } from "./lib/config.ts";
 import { decode } from "./lib/files.ts";
+import { requirePlatform } from "./lib/install.ts";
 import { isRunning } from "./lib/memory.ts";
 import { type Env, folders, loadEnv, splitList } from "./lib/settings.ts";
 
@@ -40,6 +41,7 @@ const warn = (line: string): void => console.error(`planckclaw: ${line}`);
 
 export async function main(args: string[]): Promise<number> {
   const { values, positionals } = parse(args, USAGE, { notify: FLAG, json: FLAG }, Number.POSITIVE_INFINITY);
+  requirePlatform();
   const env = loadEnv();
   if (splitList(env.PLANCKCLAW_CLAWS).includes("-ask") || env.PLANCKCLAW_EXTENSIONS === "0") {
     throw new SetupError("This needs the ask claw. Remove -ask from PLANCKCLAW_CLAWS, or PLANCKCLAW_EXTENSIONS=0.");

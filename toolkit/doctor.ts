@@ -7,7 +7,7 @@ import { bytesText, FLAG, parse, printable, printableJson } from "./lib/command.
 import { CONFIG, EX_CONFIG, parseConfig } from "./lib/config.ts";
 import { fifoDirFault, fifoDirs } from "./lib/fifos.ts";
 import { readText } from "./lib/files.ts";
-import { COMMAND, prepareCore, ROOT } from "./lib/install.ts";
+import { COMMAND, prepareCore, ROOT, requirePlatform } from "./lib/install.ts";
 import { DEFAULT_SOUL, historyDamage } from "./lib/memory.ts";
 import { type Check, checkModel, type Trial, tryClaws } from "./lib/probe.ts";
 import { checkChat } from "./lib/probe-chats.ts";
@@ -32,8 +32,10 @@ const verdict = (name: string, good: string, faults: Fault[]): Check[] =>
 
 async function checkPlatform(): Promise<Check> {
   const detail = `${process.platform} ${process.arch}, Bun ${Bun.version}`;
-  if (process.platform !== "linux" || process.arch !== "x64") {
-    return { name: "platform", detail, fix: "The core needs Linux on x86-64." };
+  try {
+    requirePlatform();
+  } catch (error) {
+    return { name: "platform", detail, fix: (error as Error).message };
   }
   try {
     // Given no FIFOs, a core that can run says so and exits with 78.

@@ -19,7 +19,7 @@ import { askOwner, describeCheck } from "./init-dialogue.ts";
 import { settingsOf } from "./lib/bridges.ts";
 import { FLAG, parse, TEXT, usageError } from "./lib/command.ts";
 import { CONFIG, SetupError, updateConfig } from "./lib/config.ts";
-import { COMMAND } from "./lib/install.ts";
+import { COMMAND, requirePlatform } from "./lib/install.ts";
 import type { Check } from "./lib/probe.ts";
 import { complaint, type Env, loadEnv, splitList } from "./lib/settings.ts";
 
@@ -127,6 +127,7 @@ async function fromFlags(flags: Env, env: Env, checking: boolean): Promise<Chang
 
 export async function main(args: string[]): Promise<number> {
   const { "no-check": unchecked, ...flags } = parse(args, USAGE, OPTIONS).values;
+  requirePlatform();
   if (!args.length && !process.stdin.isTTY) throw usageError("Without a terminal, init needs flags.");
   const env = loadEnv();
   const changes = args.length ? await fromFlags(flags, env, !unchecked) : await askOwner(env);

@@ -5,7 +5,7 @@ import { basename, join } from "node:path";
 import { FLAG, parse } from "./lib/command.ts";
 import { CONFIG, configValues, EX_CONFIG, SetupError } from "./lib/config.ts";
 import { readText, replaceFile } from "./lib/files.ts";
-import { COMMAND, homeDir, IS_STANDALONE, isDisposable, ROOT } from "./lib/install.ts";
+import { COMMAND, homeDir, IS_STANDALONE, isDisposable, ROOT, requirePlatform } from "./lib/install.ts";
 
 const USAGE = `Usage: planckclaw service [--install]
 
@@ -23,8 +23,12 @@ const UNWRITABLE = /\p{Cc}|[\s\\]$/u;
 const literal = (text: string): string => text.replaceAll("%", "%%");
 const quoted = (text: string): string => `"${literal(text).replace(/["\\]/g, "\\$&")}"`;
 
+/** npx puts the node_modules/.bin of every folder above this one on PATH, /tmp's included, ahead of the system's. */
+const isFromNpx = (dir: string): boolean => Boolean(process.env.npm_command) && dir.includes("/node_modules/");
+
 function lastingPath(): string {
-  const dirs = (process.env.PATH ?? "").split(":").filter((dir) => dir && !isDisposable(`${dir}/`));
+  const isLasting = (dir: string): boolean => dir !== "" && !isDisposable(`${dir}/`) && !isFromNpx(dir);
+  const dirs = (process.env.PATH ?? "").split(":").filter(isLasting);
   return dirs.join(":") || "/usr/bin:/bin";
 }
 
@@ -85,6 +89,7 @@ function unitName(dir: string): string {
 
 export async function main(args: string[]): Promise<number> {
   const { values } = parse(args, USAGE, { install: FLAG });
+  requirePlatform();
   const dir = process.cwd();
   const unit = unitFor(dir);
   if (!hasRemoteChat()) {
