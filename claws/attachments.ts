@@ -35,36 +35,46 @@ const sizeOf = (blocks: Claw.Block[]): number =>
 
 // ---------------------------------------------------------------- A message
 
-/** A line that a chat wrote. It is quoted if the file came with a message that the owner replied to or forwarded. */
-const SAVED_LINE = /^(?<quote>(?:> )*)\[(?<kind>Attached file|Voice note) saved as (?<path>workspace\/inbox\/.+)\]$/gm;
-/** A chat puts a small text file into the message itself. */
-const ANY_FILE_LINE = /^(> )*\[Attached file |^(> )+\[Voice note /m;
+/** The lines that a chat writes. Only what the owner has just spoken is a voice note: a forwarded one is a file. */
+const VOICE_LINE = /^\[Voice note saved as (workspace\/inbox\/.+)]$/gm;
+const FILE_LINE = /^\[Attached file saved as (workspace\/inbox\/.+)]$/gm;
+/** Also the line above a small text file, which a chat puts into the message itself. */
+const ANY_FILE_LINE = /^\[Attached file /m;
 
-/** For the owner, below this turn's reply. */
-let notices: string[] = [];
-let sentBlocks = false;
+/** What is known of the turn at hand. */
+type TurnState = {
+  hasFile: boolean;
+  sentBlocks: boolean;
+  /** For the owner, below the reply. */
+  notices: string[];
+  /** What the provider said, from when the turn starts again without images until that has been answered. */
+  refusal?: string;
+};
 
-async function readMessage(text: string, context: Claw.Context): Promise<Claw.Turn & { text: string }> {
-  const signal = AbortSignal.any([context.signal, AbortSignal.timeout(MESSAGE_MS)]);
-  const lines = [...text.matchAll(SAVED_LINE)].map(({ 0: line, groups }) => ({ line, path: "", ...groups }));
-  const isVoice = (saved: { kind?: string; line: string }): boolean => saved.kind === "Voice note";
+let current: TurnState = { hasFile: false, sentBlocks: false, notices: [] };
+/** The conversations whose last exchange had a file. Its text may be in the next prompt, and is still from outside. */
+const afterFile = new Set<string>();
 
+async function readMessage(text: string, given: Claw.Context): Promise<Claw.Turn & { text?: string }> {
+  current = { hasFile: ANY_FILE_LINE.test(text), sentBlocks: false, notices: [] };
+  if (current.hasFile) afterFile.add(given.folder);
+  const outside = afterFile.has(given.folder);
+  const voices = [...text.matchAll(VOICE_LINE)].slice(0, FILES_MAX);
+  if (!current.hasFile && !voices.length) return { outside };
+
+  const context = { ...given, signal: AbortSignal.any([given.signal, AbortSignal.timeout(MESSAGE_MS)]) };
   let spoken = text;
-  for (const { line, path } of lines.filter(isVoice).slice(0, FILES_MAX)) {
+  for (const [line, path = ""] of voices) {
     try {
-      const words = await transcribe(path, { ...context, signal });
-      const quote = line.slice(0, line.indexOf("["));
-      spoken = spoken.replace(line, () => words.replace(/^/gm, quote));
+      const words = await transcribe(path, readInbox(path, context), context);
+      spoken = spoken.replace(line, () => words);
     } catch (error) {
-      const notice = `The voice note was not transcribed. ${reason(error)} It is kept as ${path}.`;
-      if (line === text.trim()) return { text, reply: notice };
-      notices.push(notice);
+      if (line === text.trim()) return { reply: reason(error) };
+      current.notices.push(reason(error));
     }
   }
-
-  const paths = new Set(lines.filter((saved) => !isVoice(saved)).map(({ path }) => path));
-  const given = await readFiles([...paths], { ...context, signal });
-  return { ...given, text: spoken, outside: ANY_FILE_LINE.test(text) };
+  const paths = new Set([...text.matchAll(FILE_LINE)].map(([, path = ""]) => path));
+  return { ...(await readFiles([...paths], context)), text: spoken, outside };
 }
 
 // History is sent again with every message, so only a short document goes into the note, which is stored.
@@ -94,11 +104,18 @@ const fitTogether = (blocks: Claw.Block[]): boolean => blocks.length <= FILES_MA
 /** The first page, or why there is none, which the owner is told as well. */
 async function tryFile(path: string, chars: number, context: Claw.Context): Promise<Page> {
   try {
-    return await readPage(path, readInbox(path, context), 0, chars, context);
+    return await inboxPage(path, 0, chars, context);
   } catch (error) {
-    notices.push(reason(error));
+    current.notices.push(reason(error));
     return { text: `[${reason(error)}]`, blocks: [] };
   }
+}
+
+/** Only a recording that the owner sent is transcribed, since that costs money. */
+async function inboxPage(path: string, offset: number, chars: number, context: Claw.Context): Promise<Page> {
+  const bytes = readInbox(path, context);
+  if (!RECORDING_NAME.test(path)) return readPage(path, bytes, offset, chars, context);
+  return { text: pageOf(`[A transcript.]\n${await transcribe(path, bytes, context)}`, offset, chars), blocks: [] };
 }
 
 /** `path` starts at the memory folder, the workspace or the inbox. The inbox itself must not be a link. */
@@ -112,25 +129,31 @@ function readInbox(path: string, { dir }: Claw.Context): Buffer {
 // ---------------------------------------------------------------- Voice notes
 
 const TRANSCRIBE_MODEL = "gpt-transcribe";
+const RECORDING_NAME = /\.(og[ag]|opus|mp3|m4a|wav|flac)$/i;
 const DETAIL_MAX_CHARS = 200;
 
-async function transcribe(path: string, context: Claw.Context): Promise<string> {
+function transcribe(path: string, audio: Buffer, context: Claw.Context): Promise<string> {
+  // The services go by the extension, and not all of them know .oga and .opus.
+  const extension = audio.toString("latin1", 0, 4) === "OggS" ? ".ogg" : extname(path).toLowerCase() || ".ogg";
+  return askTranscriber(new File([new Uint8Array(audio)], `voice${extension}`), context.signal).catch((error) => {
+    throw new Error(`The recording was not transcribed. ${reason(error)} It is kept as ${path}.`);
+  });
+}
+
+async function askTranscriber(file: File, signal: AbortSignal): Promise<string> {
   const { PLANCKCLAW_TRANSCRIBE_URL: base, PLANCKCLAW_TRANSCRIBE_KEY: key, PLANCKCLAW_TRANSCRIBE_MODEL } = process.env;
   if (!base) {
     throw new Error(
       "To switch that on, set PLANCKCLAW_TRANSCRIBE_URL in config.env to an OpenAI-compatible service, such as https://api.openai.com/v1, and PLANCKCLAW_TRANSCRIBE_KEY to its key.",
     );
   }
-  const audio = readInbox(path, context);
-  // The services go by the extension, and not all of them know Telegram's .oga.
-  const extension = audio.toString("latin1", 0, 4) === "OggS" ? ".ogg" : extname(path) || ".ogg";
   const body = new FormData();
   body.set("model", PLANCKCLAW_TRANSCRIBE_MODEL || TRANSCRIBE_MODEL);
-  body.set("file", new File([new Uint8Array(audio)], `voice${extension}`));
+  body.set("file", file);
   const url = `${base.replace(/(\/audio\/transcriptions)?\/*$/, "")}/audio/transcriptions`;
   const headers = new Headers(key ? { authorization: `Bearer ${key}` } : {});
 
-  const response = await fetch(url, { method: "POST", body, headers, signal: context.signal }).catch((error) => {
+  const response = await fetch(url, { method: "POST", body, headers, signal }).catch((error) => {
     throw new Error(`PLANCKCLAW_TRANSCRIBE_URL did not answer (${reason(error)}).`);
   });
   type Answer = { text?: string; error?: { message?: string } | string };
@@ -154,32 +177,32 @@ const ABOUT_BLOCKS = /image|vision|multi-?modal|\bpdf|document|media.type/i;
 /** The history claw mends this one, and keeps the images. */
 const ABOUT_LENGTH = /tokens|context/i;
 
-/** What the provider said, from when the turn starts again without images until that has been answered. */
-let refusal: string | undefined;
-
 function mayBeAboutBlocks({ status = 0, message = "" }: Claw.Response): boolean {
   if (REFUSED_BY_NAME.includes(status) && ABOUT_BLOCKS.test(message)) return true;
-  return sentBlocks && REFUSED_CONTENT.includes(status) && !ABOUT_LENGTH.test(message);
+  return current.sentBlocks && REFUSED_CONTENT.includes(status) && !ABOUT_LENGTH.test(message);
 }
 
 // No two providers word this refusal alike, so the blocks are only suspected. If the request then goes through
 // without them, they were the cause, and the owner is told. They are never stored, so no later turn is spoilt.
-function afterRequest({ response, textOnly, purpose, again }: Claw.Round): Partial<Claw.Round> | undefined {
+function afterRequest(round: Claw.Round, { folder }: Claw.Context): Partial<Claw.Round> | undefined {
+  const { response, textOnly, purpose, again } = round;
   if (purpose === "summary" || again) return;
+  if (purpose === "chat" && response.content && !current.hasFile) afterFile.delete(folder);
   if (!textOnly && mayBeAboutBlocks(response)) {
-    refusal = response.message;
+    current.refusal = response.message;
     return { again: true, textOnly: true };
   }
-  if (refusal !== undefined && response.content) {
-    notices.push(`The model could not take an image or PDF, and answered without it. ${refusal}`);
-    refusal = undefined;
+  if (current.refusal !== undefined && response.content) {
+    current.notices.push(`The model could not take an image or PDF, and answered without it. ${current.refusal}`);
+    current.refusal = undefined;
   }
-  const footers = notices.splice(0).map((notice) => `[${notice}]`);
+  const footers = current.notices.splice(0).map((notice) => `[${notice}]`);
   return footers.length ? { footer: footers.join("\n") } : undefined;
 }
 
 // ---------------------------------------------------------------- Reading a file
 
+const NO_TEXT = "[It has no text.]";
 const MEMORY_CHECK_MS = 100;
 const MEMORY_PAGE_BYTES = 4096;
 /** By their first bytes, as Latin-1. An email starts with headers: a sender, and one that only mail has. */
@@ -208,11 +231,12 @@ async function readPage(
   context: Claw.Context,
 ): Promise<Page> {
   const format = formatOf(name, bytes);
-  if (!format) return { text: pageOf(withLf(decodeText(bytes, name, context).text), offset, chars), blocks: [] };
+  if (!format)
+    return { text: pageOf(withLf(decodeText(bytes, name, context).text), offset, chars) || NO_TEXT, blocks: [] };
   const page = await runReader([format, String(offset), String(chars)], bytes, context).catch((error) => {
     throw new Error(`${name} cannot be read. ${reason(error)}`);
   });
-  sentBlocks ||= page.blocks.length > 0;
+  current.sentBlocks ||= page.blocks.length > 0;
   return page;
 }
 
@@ -270,16 +294,21 @@ const attachmentRead: Claw.Tool = {
     required: ["path"],
   },
   outside: true,
+  timeoutMs: MESSAGE_MS,
   async run({ path, offset = 0 }: { path: string; offset?: number }, context) {
-    const { text, blocks } = await readPage(path, readInbox(path, context), offset, PAGE_CHARS, context);
+    const { text, blocks } = await inboxPage(path, offset, PAGE_CHARS, context);
     return asResult(`${label(path)}\n${text}`, blocks);
   },
 };
 
 function hasFiles(folder: string): boolean {
-  if (!fs.existsSync(folder) || !fs.lstatSync(folder).isDirectory()) return false;
-  using entries = fs.opendirSync(folder);
-  return entries.readSync() !== null;
+  try {
+    if (!fs.lstatSync(folder, { throwIfNoEntry: false })?.isDirectory()) return false;
+    using entries = fs.opendirSync(folder);
+    return entries.readSync() !== null;
+  } catch {
+    return false; // The shell may have taken away the right to read it.
+  }
 }
 
 /** A tool's definition is paid for in every request, so the model has none until there is something to read. */
@@ -287,15 +316,7 @@ export function tools({ dir }: Claw.Context): Claw.Tool[] {
   return hasFiles(join(dir, "workspace/inbox")) ? [readDocument, attachmentRead] : [readDocument];
 }
 
-export const hooks: Claw.Hooks = {
-  message(text, context) {
-    notices = [];
-    sentBlocks = false;
-    refusal = undefined;
-    return /\[(Attached file|Voice note) /.test(text) ? readMessage(text, context) : undefined;
-  },
-  round: afterRequest,
-};
+export const hooks: Claw.Hooks = { message: readMessage, round: afterRequest };
 
 // ---------------------------------------------------------------- The reader
 
@@ -306,7 +327,7 @@ type Parts = AsyncIterable<Part> | Iterable<Part>;
 const BLOCKS_PER_PAGE = 4;
 
 function partsOf(format: Format, bytes: Buffer): Parts {
-  if (format === "image") return [{ text: "[An image.]", blocks: async () => [await imageBlock(bytes)] }];
+  if (format === "image") return imageParts(bytes);
   if (format === "pdf") return pdfParts(bytes);
   if (format === "office") return officeParts(bytes);
   if (format === "email") return emailParts(bytes);
@@ -327,9 +348,9 @@ async function pageOfParts(parts: Parts, offset: number, chars: number): Promise
       return { text: page.replace(/, of \d+\.]$/, ".]"), blocks };
     }
     blocks.push(...added);
-    text += `${part.text.trim()}\n\n`;
+    text += `${part.text.trim()}\n`;
   }
-  return { text: pageOf(text.trimEnd(), offset, chars) || "[It has no text.]", blocks };
+  return { text: pageOf(text.trimEnd(), offset, chars) || NO_TEXT, blocks };
 }
 
 async function serveReader([format, offset, chars]: string[]): Promise<void> {
@@ -346,21 +367,31 @@ async function serveReader([format, offset, chars]: string[]): Promise<void> {
 const IMAGE_MAX_SIDE = 1568;
 const IMAGE_MAX_BYTES = 1 * MIB;
 const JPEG_QUALITIES = [85, 60, 30];
+/** EXIF's orientation entry, in either byte order, and the turns to the right that its values ask for. */
+const ORIENTATION = /\cA\cR\0\cC\0\0\0\cA\0(.)|\cR\cA\cC\0\cA\0\0\0(.)/s;
+const DEGREES: Record<string, number> = { "\x03": 180, "\x06": 90, "\x08": 270 };
 
 const blockOf = (type: "image" | "document", media_type: string, bytes: Uint8Array): Claw.Block => ({
   type,
   source: { type: "base64", media_type, data: Buffer.from(bytes).toString("base64") },
 });
 
-/** A PNG or a JPEG, which every provider takes. Decoding it proves it whole and turns it upright by its EXIF. */
-async function imageBlock(bytes: Buffer | Uint8Array, degrees = 0): Promise<Claw.Block> {
+/** Bun turns only a JPEG upright by itself. */
+function exifDegrees(bytes: Buffer): number {
+  const [, bigEndian, littleEndian] = bytes.toString("latin1").match(ORIENTATION) ?? [];
+  return DEGREES[bigEndian ?? littleEndian ?? ""] ?? 0;
+}
+
+/** A PNG or a JPEG, which every provider takes. A PNG keeps a screenshot's small print sharp, if it fits. */
+async function imageBlock(bytes: Buffer, turn?: number): Promise<Claw.Block> {
   const { width, height, format } = await new Bun.Image(bytes).metadata();
+  const degrees = turn ?? (format === "jpeg" ? 0 : exifDegrees(bytes));
   const fitted = (): Bun.Image =>
     new Bun.Image(bytes)
       .rotate(degrees)
       .resize(IMAGE_MAX_SIDE, IMAGE_MAX_SIDE, { fit: "inside", withoutEnlargement: true });
   if (format !== "jpeg") {
-    const png = await fitted().png().bytes();
+    const png = await fitted().png().bytes(); // This also proves it whole.
     const isFit = format === "png" && !degrees && Math.max(width, height) <= IMAGE_MAX_SIDE;
     if (isFit && bytes.length <= IMAGE_MAX_BYTES) return blockOf("image", "image/png", bytes);
     if (png.length <= IMAGE_MAX_BYTES) return blockOf("image", "image/png", png);
@@ -369,7 +400,14 @@ async function imageBlock(bytes: Buffer | Uint8Array, degrees = 0): Promise<Claw
     const jpeg = await fitted().jpeg({ quality }).bytes();
     if (jpeg.length <= IMAGE_MAX_BYTES) return blockOf("image", "image/jpeg", jpeg);
   }
-  throw new Error("The image cannot be made small enough.");
+  throw new Error("It cannot be made small enough.");
+}
+
+async function* imageParts(bytes: Buffer): AsyncGenerator<Part> {
+  const block = await imageBlock(bytes).catch((error) => {
+    throw new Error(`It is damaged, animated or too large (${reason(error)}).`);
+  });
+  yield { text: "[An image.]", blocks: async () => [block] };
 }
 
 // ---------------------------------------------------------------- PDF
@@ -377,8 +415,8 @@ async function imageBlock(bytes: Buffer | Uint8Array, degrees = 0): Promise<Claw
 type Unpdf = typeof import("unpdf");
 type Pdf = Awaited<ReturnType<Unpdf["getDocumentProxy"]>>;
 
-/** A page with less text, such as "Scanned with …", may be a scan. */
-const PAGE_TEXT_MIN_CHARS = 50;
+/** A page with less text, such as "Scanned with …" or a signing service's stamp, may be a scan. */
+const PAGE_TEXT_MIN_CHARS = 200;
 const SCAN_MIN_SIDE = 200;
 const WHOLE_SCAN_MAX_PAGES = 20;
 const WHOLE_SCAN_MAX_BYTES = 5 * MIB;
@@ -416,7 +454,7 @@ async function scanOf(unpdf: Unpdf, pdf: Pdf, number: number): Promise<Claw.Bloc
   const images = await unpdf.extractImages(pdf, number, { format: "png" });
   const [largest] = images.toSorted((a, b) => b.width * b.height - a.width * a.height);
   if (!largest || Math.min(largest.width, largest.height) < SCAN_MIN_SIDE) return [];
-  return [await imageBlock(largest.data, (await pdf.getPage(number)).rotate)];
+  return [await imageBlock(Buffer.from(largest.data), (await pdf.getPage(number)).rotate)];
 }
 
 // A PDF has no tables, only pieces of text at positions. After a wide gap, a piece is set at its own column:
@@ -513,7 +551,10 @@ async function* officeParts(bytes: Buffer): AsyncGenerator<Part> {
 
 /** Properties, text that a tracked change removes, and a second copy of a text box for older programs. */
 const SKIPPED = /Pr$|^(del|moveFrom|Fallback)$/;
-const CHARACTERS = new Map(Object.entries({ tab: "\t", br: "\n", cr: "\n", noBreakHyphen: "-" }));
+/** What stands for an element that has no text. */
+const STAND_INS = new Map(
+  Object.entries({ tab: "\t", br: "\n", cr: "\n", noBreakHyphen: "-", pic: "[Picture]", chart: "[Chart]" }),
+);
 const WORD_EXTRAS = ["header", "footer", "footnotes", "endnotes", "comments"];
 const SPAN_MAX = 64;
 const SHIFT_MIN_HALF_POINTS = 5;
@@ -535,7 +576,7 @@ function flowText(xml: Xml | undefined, flow: Flow): string {
   if (name === "r") return styledRun(text, find(xml, "rPr"));
   if (/^(foot|end)note$/.test(name) && text.trim()) return `[${attribute(xml, "id")}] ${text.trimStart()}`;
   const address = name === "hyperlink" && flow.links.get(attribute(xml, "id"))?.target;
-  return address && address !== text ? `${text} (${address})` : (CHARACTERS.get(name) ?? text);
+  return address && address !== text ? `${text} (${address})` : (STAND_INS.get(name) ?? text);
 }
 
 /** Word gives a run's style in elements, and PowerPoint in attributes. */
@@ -608,15 +649,14 @@ function listMarker(numbering?: Xml, styles?: Xml): Flow["listMark"] {
 
 function* wordParts(main: OfficePart, open: OpenPart): Generator<Part> {
   const listMark = listMarker(open(linked(main, "numbering")[0]).xml, open(linked(main, "styles")[0]).xml);
-  const texts = [flowText(main.xml, { links: main.links, listMark })];
+  yield { text: flowText(main.xml, { links: main.links, listMark }) };
   for (const type of WORD_EXTRAS) {
     const found = linked(main, type)
       .map(open)
       .map((part) => flowText(part.xml, part).trim());
     const distinct = [...new Set(found)].filter(Boolean);
-    if (distinct.length) texts.push(`[${type}]\n${distinct.join("\n")}`);
+    if (distinct.length) yield { text: `[${type}]\n${distinct.join("\n")}` };
   }
-  yield { text: texts.join("\n") };
 }
 
 function* slideParts(main: OfficePart, open: OpenPart): Generator<Part> {
@@ -635,6 +675,7 @@ const DAY_SECONDS = 86_400;
 /** A date is a count of days from one of these. */
 const EPOCHS = { usual: Date.UTC(1899, 11, 30), mac: Date.UTC(1904, 0, 1) };
 const SIGNIFICANT_DIGITS = 15;
+const ESCAPED_CHARACTER = /_x([\dA-F]{4})_/g;
 /** What matters of the formats that a file names only by number: first id, last id, format. */
 const BUILT_IN_FORMATS: [number, number, string][] = [
   [9, 10, "0%"],
@@ -684,11 +725,11 @@ function columnOf(reference: string): number {
 }
 
 function* sheetParts(main: OfficePart, open: OpenPart): Generator<Part> {
-  const stringIn = (xml?: Xml): string =>
-    textIn(find(xml, "t")) +
-    childrenOf(xml, "r")
-      .map((run) => flowText(run, main))
-      .join("");
+  const stringIn = (xml?: Xml): string => {
+    const runs = childrenOf(xml, "r").map((run) => flowText(run, main));
+    const text = textIn(find(xml, "t")) + runs.join("");
+    return text.replace(ESCAPED_CHARACTER, (_, code) => String.fromCharCode(Number.parseInt(code, 16)));
+  };
   const strings = elementsIn(open(linked(main, "sharedStrings")[0]).xml);
   const formats = formatsOf(open(linked(main, "styles")[0]).xml);
   const isMac = /^(1|true)$/.test(attribute(find(main.xml, "workbookPr"), "date1904") ?? "");
@@ -723,9 +764,10 @@ function* sheetParts(main: OfficePart, open: OpenPart): Generator<Part> {
   if (names.length > 1) yield { text: `[Sheets: ${names.join(", ")}]` };
   for (const [i, sheet] of sheets.entries()) {
     const { xml } = open(main.links.get(attribute(sheet, "id"))?.target);
-    const rows = childrenOf(find(xml, "sheetData"), "row").map(cellsIn);
-    const filled = rows.filter((cells) => cells.length);
-    yield { text: `[Sheet ${names[i]}: ${filled.length} rows]\n${filled.map(asRow).join("")}` };
+    const rows = childrenOf(find(xml, "sheetData"), "row");
+    const filled = rows.filter((row) => elementsIn(row).some((cell) => cell.children.length));
+    yield { text: `[Sheet ${names[i]}. Rows: ${filled.length}]` };
+    for (const row of filled) yield { text: asRow(cellsIn(row)) };
   }
 }
 
@@ -759,7 +801,8 @@ function htmlText(html: string): string {
 
 async function* emailParts(bytes: Buffer): AsyncGenerator<Part> {
   const { default: PostalMime, decodeWords } = await import("postal-mime");
-  const { headers, text, html = "", attachments } = await PostalMime.parse(bytes);
+  const mended = bytes.includes("\n") ? bytes : Buffer.from(withLf(bytes.toString("latin1")), "latin1");
+  const { headers, text, html = "", attachments } = await PostalMime.parse(mended);
   const lines = HEADERS.flatMap((name) =>
     headers.filter(({ key }) => key === name.toLowerCase()).map(({ value }) => `${name}: ${decodeWords(value)}`),
   );
@@ -776,8 +819,7 @@ async function* emailParts(bytes: Buffer): AsyncGenerator<Part> {
         continue;
       }
       yield { text: heading };
-      for await (const { text, blocks } of partsOf(format, file))
-        yield { text, blocks: blocks && (() => blocks().catch(() => [])) };
+      yield* partsOf(format, file);
     } catch (error) {
       yield { text: `[${filename ?? mimeType} cannot be read. ${reason(error)}]` };
     }
@@ -833,7 +875,7 @@ function readPinned(path: string, shown: string, maxBytes = FILE_MAX_BYTES): Buf
 
 /** The text with its own line ends. Throws for what is not text, and for a code page that cannot be told. */
 function decodeText(bytes: Buffer, shown: string, context: Claw.Context): { text: string; encoding: string } {
-  const notText = new Error(`${shown} is neither text nor an image or document that can be read.`);
+  const notText = new Error(`${shown} is neither text (it has NUL bytes) nor an image or document that can be read.`);
   if (bytes.includes(0) && !UTF16_START.test(bytes.toString("latin1", 0, 4))) throw notText;
   let decoded: { text: string; encoding: string };
   try {
