@@ -4,7 +4,9 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { proveSandbox } from "../claws/optional/shell.ts";
 import { hurried, launch } from "./support/agent.ts";
+import { answer, call } from "./support/anthropic.ts";
 import { BUN, cleanEnv, eventually, folder, put, ROOT, read, run, serve } from "./support/harness.ts";
+import { fakeTelegram } from "./support/telegram.ts";
 
 const NOBODY = 65534;
 const IS_ROOT = process.getuid() === 0;
@@ -235,5 +237,46 @@ test("links, FIFOs, huge files and bad headers in tools/ lead nowhere and hang n
   expect(await agent.sh("sed -i 's/$/\\r/' tools/good")).toContain("Windows line ends");
   await agent.sh(`rm -r tools; ln -s ${elsewhere} tools`);
   expect(await agent.say("hello")).toBe("re: hello");
+  expect(JSON.stringify(agent.model.requests.all)).not.toContain("CANARY");
+});
+
+test("the model writes a script, runs it, makes it a tool and sends its output file, with no approval", async () => {
+  const telegram = fakeTelegram();
+  const agent = withShell({ args: [], env: { ...telegram.env, PLANCKCLAW_CLAWS: "shell,files,guard" } });
+  const steps = [
+    call("file_write", { path: "count.sh", content: toolScript({ name: "count" }, "seq 3 >>numbers.txt") }),
+    call("shell", { command: "sh count.sh" }),
+    call("shell", { command: "mkdir tools && install count.sh tools/count" }),
+    answer("I have a new tool."),
+    call("count"),
+    call("file_send", { path: "numbers.txt" }),
+    answer("Here it is."),
+  ];
+  agent.model.respond = () => steps.shift();
+  telegram.write("Make a tool that counts.");
+  expect((await telegram.posts.next()).text).toBe("I have a new tool.");
+  telegram.write("Use it.");
+  const { document } = await telegram.posts.next();
+  expect([document.name, String(document.bytes)]).toEqual(["numbers.txt", "1\n2\n3\n1\n2\n3\n"]);
+  expect((await telegram.posts.next()).text).toBe("Here it is.");
+});
+
+test("a link, a FIFO or a huge file that it leaves neither misleads nor hangs the files and attachments claws", async () => {
+  const elsewhere = folder({ secret: "CANARY" });
+  const agent = withShell({ env: { PLANCKCLAW_CLAWS: "shell,files" } });
+  await agent.sh(`mkdir inbox; cd inbox; ln -s ${elsewhere}/secret link; ln -s loop loop; ln -s pipe piped
+    mkfifo pipe; truncate -s 900M huge`);
+  for (const name of ["link", "loop", "pipe", "piped", "huge"]) {
+    const input = { path: `inbox/${name}`, old: "C", new: "x" };
+    for (const tool of ["file_read", "file_edit", "file_send", "file_list", "attachment_read"]) {
+      expect(await agent.use(tool, input)).toMatch(new RegExp(`^error: inbox/${name} `));
+    }
+    expect(await agent.say(`[Attached file saved as workspace/inbox/${name}]`)).toContain(
+      `\n[workspace/inbox/${name} `,
+    );
+  }
+  expect(await agent.use("file_write", { path: "inbox/pipe", content: "x" })).toContain("is not a file");
+  await agent.sh(`rm -r inbox; ln -s ${elsewhere} inbox`);
+  expect(await agent.say("[Attached file saved as workspace/inbox/secret]")).toContain("outside the inbox");
   expect(JSON.stringify(agent.model.requests.all)).not.toContain("CANARY");
 });
