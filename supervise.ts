@@ -16,9 +16,9 @@ const PARTS: Part[] = ["claw", "brain", "interact", "core"];
 /** Has the core drop the unfinished line before it, whose writer has died. */
 const DROP_MARK = Buffer.from([0xff, 0x18, 0x0a]);
 const PROBE = "launcher#?\t";
-/** The socket of claws/ask.ts, and its channel, which may have a tag. */
 const ASK_SOCKET = ".ask.sock";
-const ASK_CHANNEL = /^ask[#\t]/;
+/** The channel on which claws/ask.ts posts a message whose reply is not for the chat. */
+const QUIET_ASK_CHANNEL = "ask#?\t";
 const NOTICE =
   "I was interrupted while working on that, and did not try again: a tool may have acted. Ask again if you like.";
 const FILTER_HINT =
@@ -191,7 +191,7 @@ async function abandonTurn(agent: Agent): Promise<void> {
   const channel = drain(agent.turnPipe);
   if (!channel.length) return;
   await retire(agent, "claw");
-  if (ASK_CHANNEL.test(channel.toString())) return; // Its caller has just lost its connection, and says so itself.
+  if (channel.toString() === QUIET_ASK_CHANNEL) return; // Its caller has lost its connection, and says so itself.
   await writeFifo(agent.fifos.interact.reads, channel, `${NOTICE}\n`);
 }
 
