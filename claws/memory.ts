@@ -60,8 +60,8 @@ function readBytes(file: string, from: number, to: number): Buffer {
 // ---------------------------------------------------------------- Editing a file that the owner edits too
 
 // The owner's editor may have saved a file in UTF-16 or in an old code page. Writing all of it back as UTF-8 would
-// change bytes that nobody asked to change, and destroy them if the code page was guessed wrong. So an edit splices
-// whole lines into the bytes, in the file's own encoding, and is saved only if the result reads back as intended.
+// change bytes that nobody asked to change, and destroy them if the code page was guessed wrong. So an edit is made
+// in the file's own encoding, and is saved only if the other bytes stay and the result reads back as intended.
 
 const LINE_END = /\r\n|\r|\n/;
 const AFTER_LINE_END = /(?<=\n|\r(?!\n))/;
@@ -86,7 +86,7 @@ function openTextFile(path: string, context: Claw.Context): TextFile {
   }
 }
 
-/** Characters that a code page lacks are left out, which `saveTextFile` notices. */
+/** Characters that a code page lacks are left out, which `saveLines` notices. */
 function encode(text: string, encoding: string): Buffer {
   if (encoding === "utf-8") return Buffer.from(text);
   if (encoding === "utf-16le") return Buffer.from(text, "utf16le");
@@ -101,44 +101,28 @@ function encode(text: string, encoding: string): Buffer {
   return Buffer.from([...text].flatMap((character) => codes.get(character) ?? []));
 }
 
-/** The file's byte order mark, which may be empty, and then the bytes of each line. */
-function splitBytes({ bytes, encoding }: TextFile): Buffer[] {
-  const mark = encoding.startsWith("utf-") ? encode("\ufeff", encoding) : Buffer.alloc(0);
-  let at = bytes.subarray(0, mark.length).equals(mark) ? mark.length : 0;
-  const unitBytes = encoding.startsWith("utf-16") ? 2 : 1;
-  const decoder = new TextDecoder(unitBytes === 2 ? (encoding as Bun.Encoding) : "windows-1252");
-  const parts = [bytes.subarray(0, at)];
-  for (const line of decoder.decode(bytes.subarray(at)).split(AFTER_LINE_END)) {
-    parts.push(bytes.subarray(at, at + line.length * unitBytes));
-    at += line.length * unitBytes;
-  }
-  return parts;
-}
-
-function saveTextFile({ path, encoding }: TextFile, parts: Buffer[], lines: string[], context: Claw.Context): void {
-  const bytes = Buffer.concat(parts);
+/** Saves the file with `newLines` in place of its lines from index `from` on. */
+function saveLines(file: TextFile, from: number, newLines: string[], context: Claw.Context): void {
+  const { path, bytes, encoding, lines } = file;
+  const oldEnd = encode(lines.slice(from).join(""), encoding);
+  const start = bytes.subarray(0, bytes.length - oldEnd.length);
+  const edited = Buffer.concat([start, encode(newLines.join(""), encoding)]);
+  const intended = [...lines.slice(0, from), ...newLines].join("");
+  let isExact = false;
   try {
-    if (decodeFile(bytes, context).text !== lines.join("")) throw new Error("It reads differently.");
-  } catch (cause) {
-    throw new Error(`${path} is unchanged: this edit cannot be made in ${encoding}. Save the file as UTF-8.`, {
-      cause,
-    });
+    isExact = bytes.subarray(start.length).equals(oldEnd) && decodeFile(edited, context).text === intended;
+  } catch {
+    // Its code page could no longer be told.
   }
-  context.write(path, bytes);
+  if (!isExact) throw new Error(`${path} is unchanged: this edit cannot be made in ${encoding}. Save it as UTF-8.`);
+  context.write(path, edited);
 }
 
 function appendLines(file: TextFile, lines: string[], context: Claw.Context): void {
   const lineEnd = file.lines[0]?.match(LINE_END)?.[0] ?? "\n";
   const isUnended = /[^\r\n]$/.test(file.lines.at(-1) ?? "");
   const added = [...(isUnended ? [""] : []), ...lines, ""].join(lineEnd);
-  saveTextFile(file, [file.bytes, encode(added, file.encoding)], [...file.lines, added], context);
-}
-
-function removeLines(file: TextFile, unwanted: string[], context: Claw.Context): void {
-  const [mark, ...lineBytes] = splitBytes(file);
-  const keptBytes = lineBytes.filter((_, i) => !unwanted.includes(file.lines[i] ?? ""));
-  const keptLines = file.lines.filter((line) => !unwanted.includes(line));
-  saveTextFile(file, [mark as Buffer, ...keptBytes], keptLines, context);
+  saveLines(file, file.lines.length, [added], context);
 }
 
 // ---------------------------------------------------------------- Facts
@@ -188,7 +172,9 @@ function forgetFact(text: string, context: Claw.Context): string {
     throw new Error(`That matches several facts. Which one?\n${containing.map(oneLine).join("\n")}`);
   }
   const found = exact.length ? exact : containing;
-  removeLines(file, found, context);
+  const from = file.lines.findIndex((line) => found.includes(line));
+  const keptLines = file.lines.slice(from).filter((line) => !found.includes(line));
+  saveLines(file, from, keptLines, context);
   return `Forgot: ${found[0]?.trim().replace(/^- /, "")}`;
 }
 
@@ -254,17 +240,16 @@ const STOP_WORDS = new Set(
 
 /** Words that can be searched for, but are no reason to recall anything. */
 const SMALL_TALK = new Set(
-  `absolutely afternoon agree agreed ah ahead alright amazing anything anyway appreciate appreciated awesome back bad
-  best brilliant buddy bye care catch cheers congrats congratulations continue cool course day dear definitely done
-  enough evening everything exactly excellent fair fantastic fault feeling fine fun funny glad go goes going gonna
-  good goodbye goodnight gotcha great greetings guess ha haha hahaha happy hear help helpful helps hiya hm hmm hope
-  howdy huh idea indeed interesting k kidding kind later like lol long look looks lot love lovely luck makes mate
-  maybe mean meet mind morning needed never nevermind new nice night nope nothing np oops perfect pleasure point
-  pretty problem right rock see sense sleep soon sorry sound sounds stuff sup super sure sweet take talk things
-  think though thx time today tomorrow tonight totally true ty understood wait way weekend welcome well wish
-  wonderful works worries worry wow yay yeah yep yet yo yup bonjour salut merci hola gracias hallo danke ciao grazie`.split(
-    /\s+/,
-  ),
+  `absolutely afternoon agree agreed ah ahead alright amazing anybody anyone anything anyway appreciate appreciated
+  awesome back bad best brilliant buddy bye care catch cheers congrats congratulations continue cool course day dear
+  definitely done enough evening everything exactly excellent fair fantastic fault feeling fine fun funny glad go
+  goes going gonna good goodbye goodnight gotcha great greetings guess ha haha hahaha happy hear help helpful helps
+  hiya hm hmm hope howdy huh idea indeed interesting k kidding kind later life like lol long look looks lot love
+  lovely luck makes mate maybe mean meet mind morning needed never nevermind new nice night nope nothing np oops
+  perfect pleasure point pretty problem right rock see sense sleep soon sorry sound sounds stuff sup super sure
+  sweet take talk things think though thx time today tomorrow tonight totally true ty understood wait way weekend
+  welcome well wish wonderful works worries worry wow yay yeah yep yet yo yup bonjour salut merci hola gracias hallo
+  danke ciao grazie`.split(/\s+/),
 );
 
 /** Lower case without accents. Scripts that have no spaces become their characters and pairs of characters. */
@@ -956,6 +941,7 @@ const RECALL_WAIT_BYTES = 512 * KIB;
 const RECALL_HITS_MAX = 30;
 const RECALL_RESULTS_MAX = 20;
 const MESSAGE_READ_MAX = 2000;
+const ASKING = /\?|\b(when|where|which|who|what (is|was|do|did)|about|my)\b/i;
 /** A word in this many passages is too common for recall, whose cost so stays the same in any archive. */
 const COMMON = 100;
 /** The best passage must score this share of the message's weight, or as much as two very rare words. */
@@ -999,6 +985,17 @@ function hasMoreThan(files: string[], dir: string): boolean {
   return listOtherFiles(dir).some(hasText) || entriesOf(join(dir, NOTES)).length > 0;
 }
 
+/**
+ * The words that a message is about. No list holds all small talk, so a single one in a longer message, as in
+ * "good job" or "one moment", counts only if the message asks for something.
+ */
+function topicsOf(text: string): string[] {
+  const words = wordsOf(text.slice(0, MESSAGE_READ_MAX));
+  const topics = words.filter((word) => !STOP_WORDS.has(word) && !SMALL_TALK.has(word));
+  const isRemark = topics.length === 1 && words.length > 1 && !ASKING.test(text);
+  return isRemark ? [] : topics;
+}
+
 function rareTermsOf(keywords: string[]): Term[] {
   const unchecked = keywords.filter((word) => !commonWords.has(word));
   // FTS5 can stop early only when it reads a word's passages oldest first.
@@ -1010,8 +1007,7 @@ function rareTermsOf(keywords: string[]): Term[] {
 /** The passages that bear on a message and are not in its prompt already. */
 function recall(text: string, system: string, context: Claw.Context): Found[] {
   const { dir, folder = "" } = context;
-  const keywords = wordsOf(text.slice(0, MESSAGE_READ_MAX)).filter((word) => !STOP_WORDS.has(word));
-  const topics = keywords.filter((word) => !SMALL_TALK.has(word));
+  const topics = topicsOf(text);
   if (!topics.length) return [];
 
   // A file that is all in the prompt need not be indexed, which keeps writes off most messages.

@@ -18,7 +18,9 @@ const SMALL_TALK =
   `hello|Hi there!|Hey, how are you?|Good morning|good night|thanks!|Thank you so much|ok|lol|yes please
 |no thanks|Sounds good|That's great, thanks a lot|haha nice|See you later|What's up?|How's it going?|bye|Never mind
 |Have a nice day|Makes sense|Wow, that's amazing!|Sorry about that|How was your weekend?|Take care|Are you there?
-|Cool, talk to you tomorrow|You're the best|I'm fine, and you?|👍`.split(/\n?\|/);
+|Cool, talk to you tomorrow|You're the best|I'm fine, and you?|👍|Good job|Sounds like a plan|Sweet dreams`.split(
+    /\n?\|/,
+  );
 
 const flat = (text) => text.replace(/\s+/g, " ").trim();
 const mean = (values) => values.reduce((total, value) => total + value, 0) / values.length;

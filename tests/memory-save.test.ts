@@ -41,6 +41,15 @@ test.each([
   expect(agent.system()).toContain("Lyon");
 });
 
+test("a stray byte in a UTF-8 file is never rewritten", async () => {
+  const facts = Buffer.concat([Buffer.from("- Zoë’s café\n- Caf"), Buffer.from([0xe9]), Buffer.from("\n")]);
+  const agent = launch({ files: { "memory/facts.md": facts } });
+  expect(await agent.say("!remember Has a cat")).toBe("Saved.");
+  expect(await agent.say("!forget cat")).toContain("Forgot");
+  expect(await agent.say("!forget Zoë")).toMatch(/unchanged.*UTF-8/);
+  expect(factsOf(agent)).toEqual(facts);
+});
+
 test("a fact is found whichever quotes, dashes and accents the keyboard makes", async () => {
   const agent = launch({ files: { "memory/facts.md": "- I don’t eat meat\n* Calls it “the cafe\u0301” – always\n" } });
   expect(await agent.say("!remember I don't eat\u00a0meat")).toBe("Already known.");

@@ -63,6 +63,16 @@ test("recall brings the answer beside a match, and ignores small talk", async ()
   }
 });
 
+test("one word in a remark recalls nothing, unless the message asks for it", async () => {
+  const agent = remembering({ "archive.jsonl": historyOf(["I quit my job in May", "Noted"]) + exchanges(50) });
+  await agent.say("Good job!");
+  expect(agent.asked()).not.toContain("Recalled");
+  for (const text of ["Good morning, tell me about the job", "Was it a good job?", "job"]) {
+    await agent.say(text);
+    expect(agent.asked()).toContain("I quit");
+  }
+});
+
 test("recall repeats nothing from the prompt, however long history is", async () => {
   const history = historyOf(["The safe's code\nis 4711", "Noted."]) + exchanges(60);
   const agent = remembering({ "history.jsonl": history, "facts.md": "- Has a safe", "notes/a.md": "Unrelated." });
