@@ -10,8 +10,8 @@ import * as fs from "node:fs";
 import type Anthropic from "@anthropic-ai/sdk";
 
 const LABEL = "[offline, not a model]";
-const CONNECT =
-  "To connect a model, run `bun launch.ts init`, or set ANTHROPIC_API_KEY or OPENAI_BASE_URL in config.env.";
+const COMMAND = process.env.PLANCKCLAW_COMMAND || "bun launch.ts";
+const CONNECT = `To connect a model, run \`${COMMAND} init\`, or set ANTHROPIC_API_KEY or OPENAI_BASE_URL in config.env.`;
 /** Words that call a tool without naming it. */
 const HINTS: Record<string, RegExp> = {
   get_time: /\b(time|date|clock|day is)\b/i,

@@ -51,8 +51,12 @@ const OPTIONAL_COMMANDS = new Map(
 );
 const SECRETS =
   /^(ANTHROPIC_(API_KEY|AUTH_TOKEN)|(OPENAI|BRAVE)_API_KEY|(DISCORD|TELEGRAM)_BOT_TOKEN|PLANCKCLAW_(API_TOKEN|TRANSCRIBE_KEY))$/;
+const GIT_SETTING_WITH_LOGIN = /^PLANCKCLAW_(GIT_REMOTE|SHARED_REPO)=https?:\/\/[^/]*@/;
+const isSecret = (name: string, value = ""): boolean =>
+  SECRETS.test(name) || GIT_SETTING_WITH_LOGIN.test(`${name}=${value}`);
+/** What an owner's claw and any program are given. */
 const ENV = Object.fromEntries(
-  Object.entries({ ...process.env, TZ: process.env.TZ }).filter(([name]) => !SECRETS.test(name)),
+  Object.entries({ ...process.env, TZ: process.env.TZ }).filter(([name, value]) => !isSecret(name, value)),
 );
 
 /** Opens a frame that is one line of JSON. */

@@ -180,3 +180,9 @@ test("a brain's frame of the wrong shape is logged with what was wrong", async (
   expect(await bridge.ask('__round__\t{"choices":[]}')).toContain("wrong shape");
   expect(await bridge.err.next()).toContain('neither a "content" array nor an "error" string: {"choices":[]}');
 });
+
+test("a claw's programs see a git address only if it has no login", async () => {
+  const env = { PLANCKCLAW_GIT_REMOTE: "https://me:token@git.test/a", PLANCKCLAW_SHARED_REPO: "git@git.test:b" };
+  const files = { "claws/show": script("show", 'echo "[$PLANCKCLAW_GIT_REMOTE] $PLANCKCLAW_SHARED_REPO"') };
+  expect(await alone("claw.ts", { env, files }).ask("show\t{}")).toBe("[] git@git.test:b");
+});
