@@ -188,9 +188,9 @@ async function retire({ processes }: Agent, part: Part): Promise<void> {
 async function abandonTurn(agent: Agent): Promise<void> {
   await retire(agent, "core");
   await retire(agent, "brain"); // It may be in the middle of a summary.
+  await retire(agent, "claw"); // So may this. Its answer would put the next core one frame behind, for good.
   const channel = drain(agent.turnPipe);
   if (!channel.length) return;
-  await retire(agent, "claw");
   if (channel.toString() === QUIET_ASK_CHANNEL) return; // Its caller has lost its connection, and says so itself.
   await writeFifo(agent.fifos.interact.reads, channel, `${NOTICE}\n`);
 }

@@ -19,9 +19,8 @@ const TEXT_MAX_BYTES = 128 * 1024;
 const LINE_MAX_BYTES = 2 * 1024 * 1024;
 const QUEUE_MAX = 32;
 const CHANNEL = "ask";
-/** The chats drop a line whose channel ends in "?", so not even the notice of a crash is shown. */
+/** For a caller who waits for the reply. The chat is told nothing on it, not even of a crash. */
 const QUIET_CHANNEL = `${CHANNEL}#?`;
-const REPOST_MS = 2000;
 /** On a full disk history never changes, and the answer is given all the same. */
 const STORE_MS = 2000;
 const TOKEN = /^\[Ask [\da-f-]{36}\]$/;
@@ -60,9 +59,6 @@ type Ask = { request: Request; caller: Caller; usage: Usage; model?: string };
 const queue = new Map<string, Ask>();
 /** The one whose turn is under way. */
 let active: Ask | undefined;
-/** Whether any turn is. */
-let isBusy = false;
-let repostTimer: Timer | undefined;
 
 // ---------------------------------------------------------------- The socket
 
@@ -132,24 +128,11 @@ function enqueue(request: Request, caller: Caller, context: Claw.Context): void 
     finish(caller, { status: "full", reply: `${QUEUE_MAX} messages are waiting already. Try again later.` });
   } else {
     const token = `[Ask ${crypto.randomUUID()}]`;
-    context.post(channelFor(request), token);
+    context.post(request.notify ? CHANNEL : QUIET_CHANNEL, token);
     caller.data.token = token;
     queue.set(token, { request, caller, usage: { input_tokens: 0, cached_tokens: 0, output_tokens: 0 } });
     caller.write(`${JSON.stringify({ status: "queued" })}\n`);
-    repostIfIdle(context);
   }
-}
-
-const channelFor = ({ notify }: Request): string => (notify ? CHANNEL : QUIET_CHANNEL);
-
-// A core that dies while it reads a token loses it. No turn had begun, so this process lives on, and the caller would
-// wait for ever. So tokens that wait while no turn runs are posted again. One that then comes twice is answered once.
-function repostIfIdle({ post }: Claw.Context): void {
-  clearTimeout(repostTimer);
-  if (isBusy || !queue.size) return;
-  repostTimer = setTimeout(() => {
-    for (const [token, { request }] of queue) post(channelFor(request), token);
-  }, REPOST_MS);
 }
 
 function finish(caller: Caller, answer: Answer): void {
@@ -207,10 +190,6 @@ export const hooks: Claw.Hooks = {
   },
 
   event(event, context) {
-    if (event.type === "start" || event.type === "end") {
-      isBusy = event.type === "start";
-      repostIfIdle(context);
-    }
     if (!active) return;
     const { caller, usage, model } = active;
     if (event.type === "model") {

@@ -1,10 +1,10 @@
-import { existsSync, readSync, statSync, symlinkSync } from "node:fs";
+import { existsSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { alone, LAUNCH, launch, planckclaw } from "./support/agent.ts";
 import { answer, failure, fakeAnthropic, lastSaid, parrot } from "./support/anthropic.ts";
 import { fakeDiscord } from "./support/discord.ts";
-import { eventually, folder, isAlive, openFifo, ROOT, range, read, serve, start, utf16 } from "./support/harness.ts";
+import { eventually, folder, isAlive, ROOT, range, read, run, serve, start, utf16 } from "./support/harness.ts";
 
 const ask = ({ dir, model }, args, { env, input } = {}) =>
   planckclaw(["ask", ...args], { dir, input, env: { ...model.env, ...env } });
@@ -135,16 +135,16 @@ test("a caller is not given an answer that the core did not live to store", asyn
   expect(agent.stored()).toEqual([]);
 });
 
-test("a message that the core was reading when it died is answered all the same", async () => {
+test("a caller gets an error if the core dies while it reads the message", async () => {
   const agent = await running();
   await agent.say("!status");
   const { core } = agent.pids();
   process.kill(core, "SIGSTOP");
   await eventually(() => read(`/proc/${core}/stat`).includes(") T"));
-  await caller(agent, '{"text":"hi","notify":true}');
-  readSync(openFifo(join(agent.dir, "fifo/interact_in")), Buffer.alloc(20)); // As the core would have.
+  const asked = ask(agent, ["hi"]);
+  await run(["dd", "if=fifo/interact_in", "bs=20", "count=1"], { dir: agent.dir }); // As the core would have.
   process.kill(core, "SIGKILL");
-  expect(await agent.reply()).toBe("re: hi");
+  expect((await asked).code).toBe(1);
 });
 
 test("with no agent, each caller starts one that keeps away from the chat and leaves a due reminder", async () => {

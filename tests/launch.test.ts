@@ -219,6 +219,20 @@ test("a stop file and a progress FIFO break neither a start, a restart nor the c
   expect(readdirSync(join(dir, "fifo"))).toHaveLength(6);
 });
 
+test("a core that dies while a claw looks at a summary leaves no answer behind for the next one", async () => {
+  const claw = `export const hooks = {
+    round({ purpose }, { read, write }) {
+      if (purpose !== "summary" || read("crashed")) return;
+      write("crashed", "yes");
+      process.kill(JSON.parse(read(".run.json")).parts.core.pid, "SIGKILL");
+    },
+  };`;
+  const agent = launch({ files: { "claws/crash.ts": claw, "memory/history.jsonl": exchanges(100) } });
+  expect(await agent.say("one")).toBe("re: one");
+  await agent.err.find((line) => line.includes("Restarting"));
+  expect([await agent.say("two"), await agent.say("three")]).toEqual(["re: two", "re: three"]);
+});
+
 test("a compaction that was cut short in a thread is undone at the next start", async () => {
   const agent = launch({
     files: {
