@@ -5,11 +5,10 @@
 
 import assert from "node:assert/strict";
 import { readdirSync, readlinkSync } from "node:fs";
-import { pssBytes } from "../../toolkit/status.ts";
 import { hurried, launch, planckclaw } from "./agent.ts";
 import { answer, fakeAnthropic, isCompaction, lastSaid, messageEvents, parrot, sse } from "./anthropic.ts";
 import { CHANNEL, fakeDiscord } from "./discord.ts";
-import { eventually, folder, isAlive, MIB, parseLines, range, read, seeded } from "./harness.ts";
+import { eventually, folder, isAlive, KIB, parseLines, range, read, seeded } from "./harness.ts";
 
 const NOTICE = /^I was interrupted/;
 const FAILURE = /^(I'm temporarily unavailable|I could not answer)/;
@@ -307,6 +306,9 @@ async function closeWorld(world) {
 
 // ---------------------------------------------------------------- The runs
 
+/** A process's own memory. Its share of Bun's code would vary with whatever else runs on the machine. */
+const ownKibibytes = (pid) => Number(read(`/proc/${pid}/smaps_rollup`).match(/^Pss_Anon:\s*(\d+)/m)[1]);
+
 /** With nothing going wrong, no message gets a notice, and memory and open files stay flat. */
 export async function marathon(count, seed) {
   const world = await openWorld(seed, {});
@@ -317,12 +319,14 @@ export async function marathon(count, seed) {
     await play(world, () => exchange(world, "message")); // After it, a claw that was stopped runs again.
     const sum = (measure) => runningIn(world.dir).reduce((total, pid) => total + measure(pid), 0);
     const files = sum((pid) => readdirSync(`/proc/${pid}/fd`).length);
-    samples.push({ mebibytes: Math.round(sum(pssBytes) / MIB), files });
+    samples.push({ mebibytes: Math.round(sum(ownKibibytes) / KIB), files });
   }
   await closeWorld(world);
   const all = (key) => samples.map((sample) => sample[key]);
-  const growth = (key) => Math.max(...all(key).slice(SAMPLES / 2)) / Math.max(...all(key).slice(0, SAMPLES / 2));
-  const figures = `PSS ${all("mebibytes").join(" ")} MiB; open files ${all("files").join(" ")}`;
+  // A heap rises and falls between collections, so each half of the run is judged by its median.
+  const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+  const growth = (key) => median(all(key).slice(SAMPLES / 2)) / median(all(key).slice(0, SAMPLES / 2));
+  const figures = `memory ${all("mebibytes").join(" ")} MiB; open files ${all("files").join(" ")}`;
   assert.ok(growth("files") <= 1.05, figures);
   if (count >= 5000) assert.ok(growth("mebibytes") <= 1.2, figures);
   return figures;
