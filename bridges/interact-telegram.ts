@@ -30,7 +30,7 @@ const platform: Platform = {
   destinations: (channel) => [channel, OWNER].filter((name) => CHANNEL.test(name)),
   post,
   upload,
-  showTyping: (channel) => request("sendChatAction", { ...addressOf(channel), action: "typing" }),
+  showTyping: (channel) => sendTo(channel, "sendChatAction", { action: "typing" }),
   showPreview,
   download,
 };
@@ -93,6 +93,9 @@ async function request<T>(method: string, fields: object, timeoutMs = TIMEOUT_MS
   throw new Refusal(`${status} ${description}`);
 }
 
+const sendTo = (channel: string, method: string, fields: object, timeoutMs?: number): Promise<unknown> =>
+  request(method, { ...addressOf(channel), ...fields }, timeoutMs);
+
 async function download(file: Attachment): Promise<Response> {
   const { file_path } = await request<{ file_path: string }>("getFile", { file_id: file.source });
   return fetch(`${API}/file/bot${TOKEN}/${file_path}`, { signal: AbortSignal.timeout(DOWNLOAD_TIMEOUT_MS) });
@@ -113,23 +116,22 @@ async function orElse(better: Promise<unknown>, plainer: () => Promise<unknown>)
 }
 
 function post(channel: string, { text }: Outgoing): Promise<unknown> {
-  const asPlainText = () => request("sendMessage", { ...addressOf(channel), text });
+  const asPlainText = () => sendTo(channel, "sendMessage", { text });
   const html = toHtml(text);
   if (!HAS_FORMATTING.test(html)) return asPlainText();
-  return orElse(request("sendMessage", { ...addressOf(channel), text: html, parse_mode: "HTML" }), asPlainText);
+  return orElse(sendTo(channel, "sendMessage", { text: html, parse_mode: "HTML" }), asPlainText);
 }
 
 function upload(channel: string, file: Upload): Promise<unknown> {
-  const asDocument = () => request("sendDocument", { ...addressOf(channel), document: file }, UPLOAD_TIMEOUT_MS);
+  const asDocument = () => sendTo(channel, "sendDocument", { document: file }, UPLOAD_TIMEOUT_MS);
   if (!PHOTO_NAME.test(file.name) || file.blob.size > PHOTO_MAX_BYTES) return asDocument();
-  return orElse(request("sendPhoto", { ...addressOf(channel), photo: file }, UPLOAD_TIMEOUT_MS), asDocument);
+  return orElse(sendTo(channel, "sendPhoto", { photo: file }, UPLOAD_TIMEOUT_MS), asDocument);
 }
 
 /** A draft goes away by itself when the reply comes. Groups have none. */
-async function showPreview(turn: Turn, text: string): Promise<void> {
-  const address = addressOf(turn.channel);
-  const draft_id = Bun.hash.crc32(turn.tag) >>> 1 || 1;
-  if (address.chat_id > 0) await request("sendMessageDraft", { ...address, draft_id, text }, PREVIEW_TIMEOUT_MS);
+async function showPreview({ channel, tag }: Turn, text: string): Promise<void> {
+  const draft_id = Bun.hash.crc32(tag) >>> 1 || 1;
+  if (addressOf(channel).chat_id > 0) await sendTo(channel, "sendMessageDraft", { draft_id, text }, PREVIEW_TIMEOUT_MS);
 }
 
 // ---------------------------------------------------------------- Markdown, as the little HTML that Telegram knows
@@ -313,6 +315,7 @@ type Message = Content & {
 };
 
 const isForwarded = (message: Message): boolean => Boolean(message.forward_origin ?? message.via_bot);
+const repliedTo = (message: Message): Content => message.reply_to_message ?? message.external_reply ?? {};
 const childrenOf = (block: RichBlock): RichBlock[] => block.blocks ?? block.items ?? [];
 const listOf = (title: string, items: string[]): string => [title, ...items].join("\n- ");
 
@@ -369,21 +372,18 @@ function contentText(message: Content): string {
 }
 
 function textOf(message: Message): string {
-  const repliedTo = message.quote?.text ?? contentText(message.reply_to_message ?? message.external_reply ?? {});
+  const quoted = message.quote?.text ?? contentText(repliedTo(message));
   const text = contentText(message);
-  return paragraphs([quote(repliedTo), isForwarded(message) ? `[Forwarded]\n${quote(text)}`.trim() : text]);
+  return paragraphs([quote(quoted), isForwarded(message) ? `[Forwarded]\n${quote(text)}`.trim() : text]);
 }
 
 /** Of a photo, only the largest size. An animation is listed again as a document. */
 function attachmentsOf(media: Media, id: string): Attachment[] {
-  const kind = (Object.keys(FILE_NAMES) as FileKind[]).find((name) => media[name]);
-  const found = [
-    { file: media.photo?.at(-1), name: "photo.jpg" },
-    { file: kind && media[kind], name: kind ? FILE_NAMES[kind] : "" },
-  ];
-  return found.flatMap(({ file, name }) =>
-    file ? [{ id, name: file.file_name ?? name, size: file.file_size ?? 0, source: file.file_id }] : [],
-  );
+  const named = (file: TelegramFile | undefined, name: string): Attachment[] =>
+    file ? [{ id, name: file.file_name ?? name, size: file.file_size ?? 0, source: file.file_id }] : [];
+  const kinds = Object.keys(FILE_NAMES) as FileKind[];
+  const others = kinds.flatMap((kind) => named(media[kind], FILE_NAMES[kind]));
+  return [...named(media.photo?.at(-1), "photo.jpg"), ...others.slice(0, 1)];
 }
 
 function filesOf(message: Message): Attachment[] {
@@ -394,7 +394,7 @@ function filesOf(message: Message): Attachment[] {
   };
   const voice = Boolean(message.voice) && !isForwarded(message);
   return [
-    ...filesIn(message.reply_to_message ?? message.external_reply ?? {}).map((file) => ({ ...file, quoted: true })),
+    ...filesIn(repliedTo(message)).map((file) => ({ ...file, quoted: true })),
     ...filesIn(message).map((file) => ({ ...file, voice })),
   ];
 }
@@ -441,8 +441,7 @@ async function poll(offset: number | undefined): Promise<Update[]> {
     return await request<Update[]>("getUpdates", fields, POLL_S * 1000 + TIMEOUT_MS);
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
-    const conflict = error.message.startsWith("409");
-    if (!conflict) throw new Error(error.message);
+    if (!error.message.startsWith("409")) throw new Error(error.message);
     if (!/webhook/i.test(error.message)) throw new Error("another program is polling with this token");
     log("Removing the bot's webhook, which rules out polling.");
     await unlessRefused("deleteWebhook", () => request("deleteWebhook", {}));
@@ -632,7 +631,8 @@ function accept(message: Incoming, typed: string, isPart = false): void {
   const { channel, tag, text, files = [] } = message;
   if (state.seen.includes(tag)) return;
   state.seen = [...state.seen, tag].slice(-SEEN_MAX);
-  const stops = EXTENSIONS && (STOP_COMMAND.test(typed) || (state.turn && STOP_WORD.test(typed)));
+  const isBusy = state.turn || isCoreAtWork;
+  const stops = EXTENSIONS && (STOP_COMMAND.test(typed) || (isBusy && STOP_WORD.test(typed)));
   if (stops || COMMAND.test(typed)) {
     if (stops) requestStop(channel, tag);
     else state.queue.push({ channel, tag, text: typed });
@@ -676,17 +676,12 @@ function setStopFile(present: boolean): void {
 
 /** The messages that make the next turn: those that have waited together in one channel, or one command. */
 function nextBatch(): Incoming[] {
-  const [first, ...others] = state.queue;
-  if (!first) return [];
-  const batch = [first];
-  if (COMMAND.test(first.text)) return batch;
-  let bytes = Buffer.byteLength(first.text);
-  for (const message of others) {
-    bytes += Buffer.byteLength(message.text);
-    if (message.channel !== first.channel || COMMAND.test(message.text) || bytes > TURN_MAX_BYTES) break;
-    batch.push(message);
-  }
-  return batch;
+  let bytes = 0;
+  const end = state.queue.findIndex(({ channel, text }) => {
+    bytes += Buffer.byteLength(text);
+    return channel !== state.queue[0]?.channel || COMMAND.test(text) || bytes > TURN_MAX_BYTES;
+  });
+  return end < 0 ? [...state.queue] : state.queue.slice(0, Math.max(end, 1));
 }
 
 const wireChannel = (turn: Turn): string => (EXTENSIONS ? `${turn.channel}#${turn.tag}` : turn.channel);
@@ -849,6 +844,8 @@ const PREVIEW_MAX = 1800;
 const CLEAR_RETRY_MS = 5000;
 
 let preview: Preview | undefined;
+/** Also in a turn that no message began, as when a task goes on after an approval. */
+let isCoreAtWork = false;
 let clearTimer: Timer | undefined;
 
 async function followProgress(): Promise<void> {
@@ -867,6 +864,7 @@ async function followProgress(): Promise<void> {
 function takeProgress(progress: Progress): void {
   const { turn } = state;
   if (progress.turn !== undefined) {
+    isCoreAtWork = progress.turn !== "";
     const isOurs = turn && progress.turn === wireChannel(turn);
     preview = isOurs ? { turn, earlier: "", text: "", tool: "" } : undefined;
     if (preview) void keepPreviewing(preview);

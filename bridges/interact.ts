@@ -165,17 +165,10 @@ async function showPreview(turn: Turn, text: string): Promise<void> {
   }
   const { channel, id, nonce } = state.preview;
   const content = text + PREVIEW_MARK;
-  if (id) {
-    await request(
-      "PATCH",
-      `${messagesPath(channel)}/${id}`,
-      { content, allowed_mentions: NO_PINGS },
-      PREVIEW_TIMEOUT_MS,
-    );
-    return;
-  }
+  const path = messagesPath(channel);
+  if (id) return request("PATCH", `${path}/${id}`, { content, allowed_mentions: NO_PINGS }, PREVIEW_TIMEOUT_MS);
   const body = { content, flags: PREVIEW_FLAGS, ...postOnce(nonce) };
-  const posted = await request<Message>("POST", messagesPath(channel), body, PREVIEW_TIMEOUT_MS);
+  const posted = await request<Message>("POST", path, body, PREVIEW_TIMEOUT_MS);
   state.preview.id = posted.id;
   saveState();
 }
@@ -722,7 +715,8 @@ function accept(message: Incoming, typed: string, isPart = false): void {
   const { channel, tag, text, files = [] } = message;
   if (state.seen.includes(tag)) return;
   state.seen = [...state.seen, tag].slice(-SEEN_MAX);
-  const stops = EXTENSIONS && (STOP_COMMAND.test(typed) || (state.turn && STOP_WORD.test(typed)));
+  const isBusy = state.turn || isCoreAtWork;
+  const stops = EXTENSIONS && (STOP_COMMAND.test(typed) || (isBusy && STOP_WORD.test(typed)));
   if (stops || COMMAND.test(typed)) {
     if (stops) requestStop(channel, tag);
     else state.queue.push({ channel, tag, text: typed });
@@ -766,17 +760,12 @@ function setStopFile(present: boolean): void {
 
 /** The messages that make the next turn: those that have waited together in one channel, or one command. */
 function nextBatch(): Incoming[] {
-  const [first, ...others] = state.queue;
-  if (!first) return [];
-  const batch = [first];
-  if (COMMAND.test(first.text)) return batch;
-  let bytes = Buffer.byteLength(first.text);
-  for (const message of others) {
-    bytes += Buffer.byteLength(message.text);
-    if (message.channel !== first.channel || COMMAND.test(message.text) || bytes > TURN_MAX_BYTES) break;
-    batch.push(message);
-  }
-  return batch;
+  let bytes = 0;
+  const end = state.queue.findIndex(({ channel, text }) => {
+    bytes += Buffer.byteLength(text);
+    return channel !== state.queue[0]?.channel || COMMAND.test(text) || bytes > TURN_MAX_BYTES;
+  });
+  return end < 0 ? [...state.queue] : state.queue.slice(0, Math.max(end, 1));
 }
 
 const wireChannel = (turn: Turn): string => (EXTENSIONS ? `${turn.channel}#${turn.tag}` : turn.channel);
@@ -939,6 +928,8 @@ const PREVIEW_MAX = 1800;
 const CLEAR_RETRY_MS = 5000;
 
 let preview: Preview | undefined;
+/** Also in a turn that no message began, as when a task goes on after an approval. */
+let isCoreAtWork = false;
 let clearTimer: Timer | undefined;
 
 async function followProgress(): Promise<void> {
@@ -957,6 +948,7 @@ async function followProgress(): Promise<void> {
 function takeProgress(progress: Progress): void {
   const { turn } = state;
   if (progress.turn !== undefined) {
+    isCoreAtWork = progress.turn !== "";
     const isOurs = turn && progress.turn === wireChannel(turn);
     preview = isOurs ? { turn, earlier: "", text: "", tool: "" } : undefined;
     if (preview) void keepPreviewing(preview);

@@ -104,6 +104,22 @@ describe.each([
     expect(await chat.posted()).toBe("re: next");
   });
 
+  test("stop also ends a task that goes on after an approval", async () => {
+    const chat = makeFake();
+    const isFollowUp = (request) => lastSaid(request).includes("Go on with the task");
+    const model = fakeAnthropic((request) => (isFollowUp(request) ? new Promise(() => {}) : parrot(request)));
+    launch({ env: { ...chat.env, PLANCKCLAW_CLAWS: "guard", PLANCKCLAW_ASK: "get_time" }, model, args: [] });
+    await chat.ready();
+    chat.write("use get_time");
+    await chat.posts.until((all) => all.length === 2);
+    chat.write("!yes");
+    await model.requests.find(isFollowUp);
+    chat.write("stop");
+    while (!(await chat.posted()).startsWith("Stopped"));
+    chat.write("next");
+    expect(await chat.posted()).toBe("re: next");
+  });
+
   test("a /command goes alone, a path does not, and a command's file follows it", async () => {
     const { chat, bridge, saved } = await open();
     for (const text of ["first", "a", "/etc/hosts is odd", "/status", "b"]) chat.write(text);
