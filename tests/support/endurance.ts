@@ -5,6 +5,7 @@
 
 import assert from "node:assert/strict";
 import { readdirSync, readlinkSync } from "node:fs";
+import { journalFiles, parseEntries } from "../../claws/journal.ts";
 import { hurried, launch, planckclaw } from "./agent.ts";
 import { answer, fakeAnthropic, isCompaction, lastSaid, messageEvents, parrot, sse } from "./anthropic.ts";
 import { CHANNEL, fakeDiscord } from "./discord.ts";
@@ -272,21 +273,32 @@ function runningIn(dir) {
   });
 }
 
+/** The messages that came with only the end of their channel, since a core was killed while it read the start. */
+function withCutChannel({ agent, sent }) {
+  const starts = journalFiles(agent.memory).flatMap((file) => parseEntries(read(file)));
+  const isCut = ({ type, text, channel }) =>
+    type === "start" && sent.has(text) && !["ask", CHANNEL, `thread:${sent.get(text).channel}`].includes(channel);
+  return new Set(starts.filter(isCut).map(({ text }) => text));
+}
+
 /** A conversation holds each answered exchange of its channel once and whole, and none of another's. */
-function checkStored({ agent, sent }, channel) {
+function checkStored(world, channel) {
+  const { agent, sent } = world;
+  const cut = world.kills ? withCutChannel(world) : new Set();
+  const homeOf = (text) => (cut.has(text) ? CHANNEL : sent.get(text)?.channel);
   const path = channel === CHANNEL ? "" : `threads/${channel}/`;
   const lines = parseLines(agent.file(`${path}archive.jsonl`) + agent.file(`${path}history.jsonl`));
   const stored = new Set();
   for (let i = 0; i < lines.length; i += 2) {
     const [text, reply] = [lines[i].content, lines[i + 1]?.content];
     const key = text.match(FOLLOW_UP)?.[2] ?? text;
-    assert.equal(sent.get(key)?.channel, channel, `${text} is stored in the wrong conversation.`);
+    assert.equal(homeOf(key), channel, `${text} is stored in the wrong conversation.`);
     assert.ok(fits(reply, answerTo(text)), `${text} is stored with ${reply}`);
     assert.ok(!stored.has(key), `${text} is stored twice.`);
     stored.add(key);
   }
   for (const [text, entry] of sent) {
-    if (entry.answered && entry.channel === channel) assert.ok(stored.has(text), `${text} was answered, and is lost.`);
+    if (entry.answered && homeOf(text) === channel) assert.ok(stored.has(text), `${text} was answered, and is lost.`);
   }
 }
 
