@@ -1,11 +1,11 @@
 // Swapping a bridge: copies of the bundled ones, and plain filters.
 
-import { cpSync } from "node:fs";
+import { cpSync, readdirSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { LAUNCH, launch, planckclaw } from "./support/agent.ts";
 import { fakeAnthropic } from "./support/anthropic.ts";
-import { folder, inTerminal, ROOT, read } from "./support/harness.ts";
+import { BUN, folder, inTerminal, put, ROOT, read } from "./support/harness.ts";
 
 const source = (name) => read(ROOT, "bridges", name);
 const WIRE = ["--interact", "./wire"];
@@ -91,4 +91,21 @@ test("a filter that fails at the end of its input is told what to change", async
   const agent = launch({ files, args: [...WIRE, "--brain", "./filter"] });
   await agent.child.exited;
   expect((await agent.end()).stderr).toContain("it must exit with 0 at the end of its input");
+});
+
+test("a bridge leaves its bytecode for the next start, and an edit still counts", async () => {
+  const root = folder();
+  for (const name of [...JSON.parse(read(ROOT, "package.json")).files, "planckclaw"]) {
+    cpSync(join(ROOT, name), join(root, name), { recursive: true });
+  }
+  const files = { "claws/show": '#!/bin/sh\n#TOOLS:{"name":"show"}\necho "[$NODE_COMPILE_CACHE]"\n' };
+  symlinkSync(join(ROOT, "node_modules"), join(root, "node_modules"));
+  const command = [BUN, join(root, "launch.ts")];
+  const first = launch({ command, files });
+  expect(await first.say("!call show")).toBe("[]");
+  await first.stop();
+  expect(readdirSync(join(root, ".bytecode"), { recursive: true }).length).toBeGreaterThan(10);
+
+  put(root, { "claws/memory.ts": read(root, "claws/memory.ts").replace("No facts yet.", "No facts, ha.") });
+  expect(await launch({ command }).say("!memory")).toContain("No facts, ha.");
 });

@@ -3,7 +3,7 @@
 import { accessSync, constants, existsSync, readFileSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { CONFIG, SetupError } from "./config.ts";
-import { COMMAND, IS_PACKAGE, ROOT } from "./install.ts";
+import { bytecodeDir, COMMAND, IS_PACKAGE, ROOT } from "./install.ts";
 import { type Env, expandHome, folders, SECRETS, secretsIn, splitList } from "./settings.ts";
 
 export type Role = "interact" | "brain" | "claw";
@@ -144,7 +144,8 @@ export function unusedSettings(settings: Settings): { detail: string; fix: strin
 
 /** A script is run by our own Bun, which must not add a stray .env file to the settings. */
 export function commandFor({ path, bundled }: Bridge): string[] {
-  return bundled || SCRIPT.test(path) ? [process.execPath, "--no-env-file", path] : [path];
+  if (bundled) return [process.execPath, "--no-env-file", "--preload", join(import.meta.dirname, "bytecode.ts"), path];
+  return SCRIPT.test(path) ? [process.execPath, "--no-env-file", path] : [path];
 }
 
 /** What a chat's banner calls the model. */
@@ -178,6 +179,7 @@ export function envFor(part: Part, { env, memoryDir, clawsDir, bridges }: Settin
     BUN_GC_TIMER_DISABLE: "1", // Or else an idle Bun wakes several times a second to collect garbage.
     ...env,
     NODE_PATH: packagePath(bridges[part], env),
+    NODE_COMPILE_CACHE: bridges[part].bundled ? bytecodeDir() : env.NODE_COMPILE_CACHE,
     CLAWS_DIR: clawsDir,
     PLANCKCLAW_DIR: memoryDir,
     PLANCKCLAW_ROOT: ROOT,

@@ -43,11 +43,14 @@ export function requirePlatform(): void {
   throw new SetupError(`This needs Linux on x86-64, not ${here}: use an x86-64 server or virtual machine, or WSL 2.`);
 }
 
-/** A package is never written to, so its core is kept in the owner's cache, under the hash of the source. */
+/** A package is never written to, so what is built from it is kept in the owner's cache. */
+const cacheDir = (): string => join(process.env.XDG_CACHE_HOME || join(homeDir(), ".cache"), "planckclaw");
+
+export const bytecodeDir = (): string => join(IS_PACKAGE ? cacheDir() : ROOT, ".bytecode");
+
 function corePath(source: string): string {
   if (!IS_PACKAGE) return join(ROOT, "planckclaw");
-  const cache = process.env.XDG_CACHE_HOME || join(homeDir(), ".cache");
-  return join(cache, "planckclaw", Bun.hash(readFileSync(source)).toString(36), "planckclaw");
+  return join(cacheDir(), Bun.hash(readFileSync(source)).toString(36), "planckclaw");
 }
 
 /** The core's path. It is built if it is missing or stale, by a process of its own that takes its memory with it. */
