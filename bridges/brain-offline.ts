@@ -147,10 +147,15 @@ function openFifo(path: string, flags: string): number {
   return fs.openSync(path, fs.statSync(path, { throwIfNoEntry: false })?.isFIFO() ? "r+" : flags);
 }
 
+/** When nothing has come for this long, Bun is asked to give back the memory that the last messages needed. */
+const IDLE_MS = 10_000;
+
 async function* readLines(fd: number): AsyncGenerator<string> {
+  const idle = setTimeout(() => Bun.shrink?.(), IDLE_MS).unref();
   const decoder = new TextDecoder();
   let rest = "";
   for await (const chunk of Bun.file(fd).stream()) {
+    idle.refresh();
     const parts = decoder.decode(chunk, { stream: true }).split("\n");
     parts[0] = rest + parts[0];
     rest = parts.pop() ?? "";
