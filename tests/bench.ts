@@ -1,7 +1,8 @@
 // `bun run bench [--against DIR] [PART...]`: the figures of docs/performance.md.
 // With --against, another checkout is measured in turn with this one, and each figure gets a ratio.
 
-import { copyFileSync, readdirSync, statSync, writeFileSync } from "node:fs";
+import { randomBytes } from "node:crypto";
+import { appendFileSync, copyFileSync, readdirSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { cpus, release } from "node:os";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
@@ -35,6 +36,7 @@ const DAY = { messages: 240, burst: 6, gapMinutes: 120, messageBytes: 120, answe
 const MESSAGES = 700;
 const WARM_UP = 200;
 const STARTS = 11;
+const WORKSPACE = { smallFiles: 500, pieceBytes: 500_000 };
 const REST_OF_ANSWER_MS = 500;
 const IDLE_MS = 30_000;
 /** Bun collects garbage each second until the heap has been still for half a minute. */
@@ -44,6 +46,9 @@ const SETTLE_MS = 45_000;
 let random = seeded(1);
 const sentence = (length) => range(length, () => `w${Math.floor(20_000 ** random()).toString(36)}x`).join(" ");
 const textOf = (bytes) => sentence(bytes / 3).slice(0, bytes);
+/** How a message and its answer are drawn. */
+const SHORT = { message: () => sentence(8), answer: () => sentence(20) };
+const OF_THE_DAY = { message: () => textOf(DAY.messageBytes), answer: () => textOf(DAY.answerBytes) };
 const archiveOf = (lines) => historyOf(range(lines, () => sentence(20)));
 
 const quantile = (values, q) => values.toSorted((a, b) => a - b)[Math.floor(values.length * q)];
@@ -60,13 +65,13 @@ async function times(count, action) {
   return all;
 }
 
-function instantModel() {
+function instantModel(texts = SHORT) {
   const sizes = [];
   const { url } = serve({
     async fetch(request) {
       const body = await request.text();
       sizes[0] ??= Buffer.byteLength(body);
-      const message = body.includes('TOOL"}]') ? call("get_time") : answer(sentence(20));
+      const message = body.includes('TOOL"}]') ? call("get_time") : answer(texts.answer());
       return Response.json({ ...message, usage: { input_tokens: body.length >> 2, output_tokens: 30 } });
     },
   });
@@ -74,10 +79,10 @@ function instantModel() {
 }
 
 /** The product, spoken to on its own FIFOs. */
-async function agentIn(root, files = {}, env = {}) {
+async function agentIn(root, { files = {}, env = {}, texts = SHORT } = {}) {
   const agent = launch({
     command: commandIn(root),
-    model: instantModel(),
+    model: instantModel(texts),
     env,
     files: { idle: "#!/bin/sh\nexec sleep 9999\n", ...files },
     args: ["--interact", "./idle"],
@@ -92,7 +97,7 @@ async function agentIn(root, files = {}, env = {}) {
   };
   const search = () => say(`!call memory_search {"query":"${sentence(6)}"}`);
   const measure = async (suffix = "") =>
-    (await times(WARM_UP + MESSAGES, () => say(sentence(8) + suffix))).slice(WARM_UP);
+    (await times(WARM_UP + MESSAGES, () => say(texts.message() + suffix))).slice(WARM_UP);
   return { ...agent, say, search, measure };
 }
 
@@ -126,10 +131,18 @@ async function latency(root) {
   return {
     "the core, bytes": statSync(join(root, "planckclaw")).size,
     'first request for "hello", bytes': agent.model.sizes[0],
-    "a message, ms": median(plain),
-    "a message, p99, ms": quantile(plain, 0.99),
-    "with a tool call, ms": median(withTool),
+    "a short message, ms": median(plain),
+    "a short message, p99, ms": quantile(plain, 0.99),
+    "a short message with a tool call, ms": median(withTool),
     "refusing a 3 MB message, ms": outsize,
+  };
+}
+
+async function dayLatency(root) {
+  const agent = await agentIn(root, { texts: OF_THE_DAY });
+  return {
+    "a message of the day, ms": median(await agent.measure()),
+    "a message of the day with a tool call, ms": median(await agent.measure(" TOOL")),
   };
 }
 
@@ -172,12 +185,37 @@ async function growth(root) {
       ...range(500 * factor, (i) => [`memory/notes/${i}.md`, sentence(60)]),
       ...range(10 * factor, (i) => [`memory/skills/s${i}/SKILL.md`, skill(i)]),
     ]);
-    const agent = await agentIn(root, files, { PLANCKCLAW_CLAWS: "skills" });
+    const agent = await agentIn(root, { files, env: { PLANCKCLAW_CLAWS: "skills" } });
     await eventually(async () => !/index/i.test(await agent.search()));
     figures[`a message at ${factor}× memory, ms`] = median(await agent.measure());
     figures[`a search at ${factor}× memory, ms`] = median(await times(100, agent.search));
     figures[`the claw bridge at ${factor}× memory, MiB`] = pssBytes(agent.pids().claw) / MIB;
     await cleanUp();
+  }
+  return figures;
+}
+
+/** A workspace of random bytes: many small files, and one as large as all of those. */
+async function backup(root) {
+  const dir = folder({ phrase: "correct horse", "memory/workspace/large": "" });
+  for (const i of range(WORKSPACE.smallFiles)) {
+    for (const name of ["large", `${i}`]) {
+      appendFileSync(join(dir, "memory/workspace", name), randomBytes(WORKSPACE.pieceBytes));
+    }
+  }
+  const archive = join(dir, "archive");
+  const figures = {};
+  for (const [kind, flags] of Object.entries({ plain: [], encrypted: ["--passphrase-file", join(dir, "phrase")] })) {
+    const target = folder();
+    for (const [verb, where] of Object.entries({ backup: dir, restore: target })) {
+      const started = performance.now();
+      const command = start([...commandIn(root), verb, archive, ...flags], { dir: where });
+      const { code, stderr } = await command.end();
+      if (code) throw new Error(stderr);
+      figures[`${verb} of 500 MB, ${kind}, s`] = (performance.now() - started) / 1000;
+      figures[`${verb} of 500 MB, ${kind}, peak MiB`] = command.child.resourceUsage().maxRSS / MIB;
+    }
+    for (const path of [archive, target]) rmSync(path, { recursive: true });
   }
   return figures;
 }
@@ -233,10 +271,12 @@ async function idle(root) {
 /** Each part, and how often it is run. Times vary, so those parts take turns between the checkouts. */
 const PARTS = {
   tokens: [tokens, 1],
-  latency: [latency, 3],
+  latency: [latency, 5],
+  day: [dayLatency, 5],
   word: [firstWord, 1],
   growth: [growth, 1],
-  start: [startUp, 3],
+  backup: [backup, 1],
+  start: [startUp, 5],
   idle: [idle, 1],
 };
 
