@@ -40,6 +40,8 @@ test("an offset reaches the model's clock", async () => {
   await agent.say("hi");
   const { date } = JSON.parse(agent.file("history.jsonl").split("\n")[0]);
   expect(Math.round((Date.parse(`${date.slice(0, 19)}Z`) - Date.now()) / 3_600_000)).toBe(2);
+  expect(date.slice(19)).toBe("+02:00");
+  expect(agent.asked()).toContain("UTC+02:00)");
 });
 
 test.each(["“x”", "‘x’ # note", "„x“", "« x »", '"x”', "\u200bx\u00a0", bytes("\x93x\x94")])(
