@@ -14,6 +14,9 @@ test.each([
   ["<s>$50</s><span>$30</span> <del>4</del>5", "~~$50~~ $30 ~~4~~ 5"],
   ['<span style="text-decoration: line-through">$50</span>$30', "~~$50~~ $30"],
   ["<span>$19</span><span>99</span>, <b>1</b>000, 1<!-- -->2", "$19 99, 1000, 12"],
+  ['$19<span class="cents">99</span>, $5<small>50</small>, <span class=big>7</span>25', "$19 99, $5 50, 7 25"],
+  ['10<span style="vertical-align: super">6</span><pre>2<sup>8</sup></pre>', "10^6\n2^8"],
+  ["10&#150;20 &#x80;, it&#146;s", "10–20 €, it’s"],
   ["<math><mfrac><mn>1</mn><mn>2</mn></mfrac><msup><mi>x</mi><mn>3</mn></msup></math>", "(1/2)x^3"],
   ["<img alt='Sold out' src=x><img src=y>", "[Sold out]"],
   ["<ol start=4><li>a<li>b<li value=9>c</ol>", "4. a\n5. b\n9. c"],
@@ -34,6 +37,13 @@ test.each([
     "spans",
     "<table><caption>Fares</caption><tr><td colspan=2>Zone<td rowspan=2>9<tr><td rowspan=2>A<td>1<tr><td>2<td>7</table>",
     "Fares\n| Zone | ← | 9 |\n| A | 1 | ↑ |\n| ↑ | 2 | 7 |",
+  ],
+  ["a heading with no <tr>", "<table><thead><th>In<th>Out</thead><tr><td><td>2</table>", "| In | Out |\n| | 2 |"],
+  ["text outside the cells", "<table><tr><td>a<td>b</tr><div>Total 55</div></table>", "Total 55\n| a | b |"],
+  [
+    "icons for yes and no",
+    '<table><tr><td>Free<td><svg aria-label="No"><title>x</title></svg><td><i aria-label="Yes"></i></table>',
+    "| Free | [No] | [Yes] |",
   ],
   ["blocks and bars in a cell", "<table><tr><td><p>a<p>b|c</div><td>d</table>", "| a b\\|c | d |"],
   [

@@ -118,7 +118,7 @@ async function followRedirects(first: URL, signal: AbortSignal): Promise<{ url: 
 
 // ---------------------------------------------------------------- HTML as a tree
 
-/** `name` is as written, and `tag` is what the element acts as, given its ARIA role. */
+/** `name` is as written, and `tag` is what the element acts as, given its ARIA role and its style. */
 type Element = { name: string; tag: string; attributes: Record<string, string>; children: Node[] };
 type Node = Element | string;
 type Test = (element: Element) => boolean;
@@ -130,6 +130,8 @@ const EMPTY = tags("area base br col embed hr img input link meta param source t
 const RAW_TEXT = tags("script style noscript iframe");
 const UNSEEN = tags("script style noscript template svg iframe datalist annotation annotation-xml rp");
 const CELLS = tags("td th");
+/** A cell that stands right in one of these has a row that was not written. */
+const ROW_GROUPS = tags("table thead tbody tfoot");
 const BLOCKS = tags(`title p div br hr li ul ol dl dt dd h1 h2 h3 h4 h5 h6 pre blockquote section article main header
   footer nav aside address figure figcaption details summary fieldset legend form center table caption tr td th`);
 /** An end tag may be left out. These start tags end an open element of `ends`, but look no further than `within`. */
@@ -145,10 +147,17 @@ const IMPLIED_ENDS = [
 const TAGS_BY_ROLE = new Map(
   Object.entries({ table: "table", grid: "table", row: "tr", cell: "td", gridcell: "td", columnheader: "th" }),
 ).set("rowheader", "th");
+const RAISED_STYLE = /vertical-align:\s*super/i;
 
 const isElement = (node?: Node): node is Element => typeof node === "object";
-/** Bun's Markdown parser has the whole table of HTML entities. */
-const unescapeHtml = (text: string): string => text.replace(/&#?\w+;/g, (entity) => Bun.markdown.render(entity, {}));
+const unescapeHtml = (text: string): string => text.replace(/&#?\w+;/g, characterOf);
+
+/** Bun's Markdown parser has the whole table of entities. But in HTML, &#128; to &#159; are Windows-1252's € to Ÿ. */
+function characterOf(entity: string): string {
+  const character = Bun.markdown.render(entity, {});
+  if (!/^[\x80-\x9f]$/.test(character)) return character;
+  return new TextDecoder("windows-1252").decode(Buffer.from(character, "latin1"));
+}
 
 const TOKEN = /<!--(?<comment>.*?)(?:-->|$)|<[!?][^>]*>?|<(?<end>\/?)(?<name>[a-z][^\s/>]*)|(?<text>.[^<]*)/isy;
 const ATTRIBUTE = /[\s/]*(?:([^\s/>][^\s/>=]*)(?:\s*=\s*(?:"([^"]*)"?|'([^']*)'?|([^\s>]*)))?|>|$)/y;
@@ -177,7 +186,8 @@ function* tokensOf(html: string): Generator<Token> {
       attributes[found[1].toLowerCase()] ??= unescapeHtml(found[2] ?? found[3] ?? found[4] ?? "");
     }
     const written = name.toLowerCase();
-    const tag = TAGS_BY_ROLE.get(attributes.role ?? "") ?? written;
+    const isRaised = written === "span" && RAISED_STYLE.test(attributes.style ?? "");
+    const tag = TAGS_BY_ROLE.get(attributes.role ?? "") ?? (isRaised ? "sup" : written);
     const isEmpty = EMPTY.has(written) || (html[at - 2] === "/" && !BLOCKS.has(written) && written !== "a");
     yield end ? { end: written } : { start: { name: written, tag, attributes, children: [] }, isEmpty };
     if (!end && !isEmpty && RAW_TEXT.has(written)) next(new RegExp(`(?=</${written})`, "gi"));
@@ -205,6 +215,11 @@ function parseHtml(html: string): Element {
         ({ tag }) => ends.has(tag),
         ({ tag }) => within.has(tag),
       );
+    }
+    if (CELLS.has(start.name) && ROW_GROUPS.has(open.at(-1)?.name ?? "")) {
+      const row: Element = { name: "tr", tag: "tr", attributes: {}, children: [] };
+      open.at(-1)?.children.push(row);
+      open.push(row);
     }
     open.at(-1)?.children.push(start);
     if (!isEmpty && open.length < DEPTH_MAX) open.push(start);
@@ -243,9 +258,14 @@ function placeStreamedContent(root: Element): void {
   for (const { attributes } of waiting.values()) delete attributes.hidden;
 }
 
-function isUnseen({ tag, attributes: { hidden, style = "" } }: Element): boolean {
+function isUnseen({ tag, attributes: { hidden, style = "", "aria-label": label } }: Element): boolean {
   if (tag === "body" || tag === "html") return false; // Hidden only until a script has run.
-  return UNSEEN.has(tag) || (hidden !== undefined && hidden !== "until-found") || /display:\s*none/i.test(style);
+  const isTellingIcon = tag === "svg" && label !== undefined;
+  return (
+    (UNSEEN.has(tag) && !isTellingIcon) ||
+    (hidden !== undefined && hidden !== "until-found") ||
+    /display:\s*none/i.test(style)
+  );
 }
 
 /** Removes the `unwanted` elements, except inside those that are `spared`. */
@@ -356,6 +376,7 @@ function keepMainContent(root: Element): boolean {
 const KEPT = { space: "\x01", newline: "\x02" };
 const SPAN_MAX = 40;
 const CELL_MAX_CHARS = 1000;
+const SMALL_TAGS = tags("sup sub small");
 const STRUCK_TAGS = tags("s del strike");
 const STRUCK_STYLE = /line-through|\bstrike/;
 
@@ -364,6 +385,10 @@ type Addresses = (link: Element, text: string) => string | undefined;
 
 const oneLine = (text: string): string => text.replace(/\s+/g, " ").trim();
 const grouped = (text = ""): string => (/^[\p{L}\p{N}+−-]*$/u.test(text) ? text : `(${text})`);
+
+/** Whether it may be drawn smaller or higher than the text beside it, as the cents of a price are. */
+const looksDifferent = (node: Node): boolean =>
+  isElement(node) && (SMALL_TAGS.has(node.tag) || (node.tag === "span" && "class" in node.attributes));
 
 function renderChildren({ tag, attributes, children }: Element, addresses: Addresses): string {
   const parts: string[] = [];
@@ -379,7 +404,7 @@ function renderChildren({ tag, attributes, children }: Element, addresses: Addre
       number += step;
     }
     // Only a style sheet sets <span>19</span><span>99</span> apart. Run together, they are another number.
-    const apart = isElement(previous) && (isElement(child) || /^su[bp]$/.test(previous.tag));
+    const apart = (isElement(previous) && isElement(child)) || looksDifferent(previous) || looksDifferent(child);
     if (apart && /^\d\d/.test(`${parts.at(-1)?.at(-1)}${text[0]}`)) parts.push(" ");
     parts.push(text);
     previous = child;
@@ -392,6 +417,7 @@ function render(element: Element, addresses: Addresses): string {
   if (tag === "table") return renderTable(element, addresses);
   if (tag === "pre") return `\n${verbatim(element).replaceAll(" ", KEPT.space).replaceAll("\n", KEPT.newline)}\n`;
   if (tag === "img") return attributes.alt?.trim() ? ` [${oneLine(attributes.alt)}] ` : "";
+  if (tag === "svg") return "";
   if (tag === "input") return renderInput(element);
   if (/^m(frac|sup|sub|subsup|sqrt)$/.test(tag)) return renderMath(element, addresses);
 
@@ -411,7 +437,9 @@ function render(element: Element, addresses: Addresses): string {
 
 function verbatim(node: Node): string {
   if (!isElement(node)) return node.replace(/\r\n?/g, "\n");
-  return node.children.map(verbatim).join("") + (node.tag === "br" || node.tag === "div" ? "\n" : "");
+  const text = node.children.map(verbatim).join("");
+  if (node.tag === "sup" && text) return `^${grouped(text)}`;
+  return node.tag === "br" || node.tag === "div" ? `${text}\n` : text;
 }
 
 function renderInput({ attributes }: Element): string {
@@ -433,6 +461,18 @@ function outermost(element: Element, wanted: Set<string>): Element[] {
   return element.children.filter(isElement).flatMap((one) => (wanted.has(one.tag) ? one : outermost(one, wanted)));
 }
 
+/** A cell may say yes or no with nothing but an icon. */
+function iconIn(cell: Element): string {
+  const label = descendants(cell).find(({ attributes }) => attributes["aria-label"])?.attributes["aria-label"];
+  return label ? `[${oneLine(label)}]` : "";
+}
+
+/** What else a table holds: its caption, and any text that a browser would move ahead of it. */
+function withoutCells(element: Element): Element {
+  const others = element.children.filter((child) => !isElement(child) || !CELLS.has(child.tag));
+  return { ...element, children: others.map((child) => (isElement(child) ? withoutCells(child) : child)) };
+}
+
 /** Every value stays in its column: an empty cell is shown, and a cell that another spans points to that one. */
 function renderTable(table: Element, addresses: Addresses): string {
   const rows = outermost(table, tags("tr")).map((row) => outermost(row, CELLS));
@@ -450,7 +490,8 @@ function renderTable(table: Element, addresses: Addresses): string {
     for (const cell of cells) {
       skipCovered();
       const first = line.length;
-      line.push(oneLine(render(cell, addresses)).replaceAll("|", "\\|"));
+      const text = oneLine(render(cell, addresses)) || iconIn(cell);
+      line.push(text.replaceAll("|", "\\|"));
       while (line.length < Math.min(first + span(cell.attributes.colspan), SPAN_MAX)) line.push("←");
       const end = row + span(cell.attributes.rowspan);
       for (let column = first; column < Math.min(line.length, SPAN_MAX); column++) freeFrom[column] = end;
@@ -458,8 +499,7 @@ function renderTable(table: Element, addresses: Addresses): string {
     if (cells.length) skipCovered();
     return line.some((text) => /[^←↑]/.test(text)) ? `| ${line.join(" | ")} |` : "";
   });
-  const captions = table.children.filter(isElement).filter(({ tag }) => tag === "caption");
-  return ["", ...captions.map((caption) => render(caption, addresses)), ...lines, ""].join("\n");
+  return ["", renderChildren(withoutCells(table), addresses), ...lines, ""].join("\n");
 }
 
 function tidy(text: string): string {
