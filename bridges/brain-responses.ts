@@ -700,7 +700,7 @@ function causeOf(error: unknown): string {
   if (Array.isArray(error)) return error.map(causeOf).filter(Boolean).join("; ");
   if (!isObject(error)) return "";
   const raw = isObject(error.metadata) ? error.metadata.raw : undefined;
-  const parts = [error.error, error.message, error.detail, error.msg, raw];
+  const parts = [error.error, error.errors, error.message, error.detail, error.msg, raw];
   const words = parts.map(causeOf).filter(Boolean).join(": ");
   const field = Array.isArray(error.loc) ? error.loc.join(".") : error.param;
   return words && typeof field === "string" && !words.includes(field) ? `${field}: ${words}` : words;

@@ -57,6 +57,7 @@ describe("errors", () => {
     ["a bare message", json(400, { message: "Bad id" }), "400: Bad id"],
     ["FastAPI's detail", json(422, { detail: [{ loc: ["body", "n"], msg: "Too big" }] }), "422: body.n: Too big"],
     ["OpenAI's param", json(400, { error: { message: "Bad", param: "tools[3].name" } }), "400: tools[3].name: Bad"],
+    ["Cloudflare's list", json(400, { errors: [{ message: "Bad input", code: 5006 }] }), "400: Bad input"],
     ["Ollama's string", json(400, { error: "no such option" }), "400: no such option"],
     [
       "OpenRouter's raw",
