@@ -7,7 +7,7 @@ const FILE = "model.txt";
 const CORE_DEFAULT = "claude-haiku-4-5-20251001";
 const CONFIGURED = process.env.PLANCKCLAW_MODEL || CORE_DEFAULT;
 const FALLBACK = process.env.PLANCKCLAW_FALLBACK_MODEL;
-const MODEL_NAME = /^\w[\w.:/@+-]{0,199}$/;
+const MODEL_NAME = /^[\w@~/][\w.:/@+-]{0,199}$/;
 const RETIRED = /model.*(not.found|not exist|retired|deprecated|decommissioned|no longer)/i;
 /** OpenRouter answers 404 for a model that exists, but takes no images or no tools. */
 const LACKS_FEATURE = /support (image|file|tool)/i;

@@ -69,6 +69,9 @@ describe.each(BRAINS)("with %s", (_, fakeModel) => {
     expect(await modelAsked()).toBe("claude-haiku-4-5-20251001");
 
     expect(await agent.say('!model a "b"')).toContain("is no model's name");
+    for (const name of ["@cf/meta/llama", "~maker/latest", "/models/q.gguf"]) {
+      expect(await agent.say(`!model ${name}`)).toContain(`Model: ${name} `);
+    }
     await agent.say("!model nope");
     agent.model.respond = (request) => (request.model === "nope" ? failure(404, "x", "model: nope") : parrot(request));
     expect(await agent.say("hi")).toMatch(/nope.*!model reset/);
