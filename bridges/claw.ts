@@ -485,13 +485,15 @@ async function collectTools(): Promise<void> {
   const lists = await Promise.all(ready.map((claw) => guarded(claw, "tools", claw.host.tools())));
   const all = ready.flatMap((claw, i) => (lists[i] ?? []).map((tool) => ({ ...tool, claw })));
   const found: typeof tools = new Map();
+  for (const { problems } of ready)
+    for (const step of problems.keys()) if (step.startsWith("tool ")) problems.delete(step);
   for (const listed of all.sort((a, b) => Number(a.yields ?? false) - Number(b.yields ?? false))) {
     const { claw, name, description = "", input_schema = NO_INPUT } = listed;
     const tool = { ...listed, description: String(description), input_schema };
     const holder = found.get(name)?.claw;
     const isTaken = tool.yields ? holder : !mayTake(claw, holder);
     const fault = toolFault(tool) ?? (isTaken && `The tool name ${name} is taken.`);
-    if (fault) report(claw, "tools", fault);
+    if (fault) report(claw, `tool ${name}`, fault);
     else found.set(name, tool);
   }
   tools = found;
@@ -632,6 +634,7 @@ function checked(input: unknown, tool: Found): unknown {
 
 /** Throws unless `value` has the schema's types, enums and required keys. A null for an optional key is dropped. */
 function checkInput(value: unknown, schema: Claw.Schema, path = "The input"): void {
+  if (value === null && schema.nullable === true) return; // OpenAPI's way to allow it.
   const actual = jsonTypeOf(value);
   const types = [schema.type ?? actual].flat();
   if (!types.includes(actual) && !(types.includes("integer") && Number.isInteger(value))) {
@@ -640,7 +643,9 @@ function checkInput(value: unknown, schema: Claw.Schema, path = "The input"): vo
   if (Array.isArray(schema.enum) && typeof value !== "object" && !schema.enum.includes(value)) {
     throw new Error(`${path} must be one of ${schema.enum.join(", ")}.`);
   }
-  if (Array.isArray(value)) for (const item of value) checkInput(item, schema.items ?? {}, `Each item of ${path}`);
+  const prefixLength = Array.isArray(schema.prefixItems) ? schema.prefixItems.length : 0;
+  const items = Array.isArray(value) ? value.slice(prefixLength) : [];
+  for (const item of items) checkInput(item, schema.items ?? {}, `Each item of ${path}`);
   if (actual !== "object") return;
   const object = value as Record<string, unknown>;
   for (const key of schema.required ?? []) if (object[key] === undefined) throw new Error(`${key} is required.`);

@@ -52,11 +52,14 @@ test("each client's way to lay out the file", async () => {
     ["```json", block, "```"].join("\n"),
     `"mcpServers": ${block}`,
     `${block.slice(1, -1)},`,
+    `// mine\n/* too */ ${block.slice(1, -1)}`,
   ]) {
     expect(await report(text), text).toBe("a: 3 tools");
   }
   expect(await report(`{"mcpServers": ${block}, "preferences": {}}`)).toMatch(/Ignored in mcp.json: preferences$/);
   expect(await report(`{"mcpservers": ${block}}`)).toBe("Ignored in mcp.json: mcpservers");
+  expect(await report("// none yet")).toBe("No servers in mcp.json.");
+  expect(await report("{\n  “mcpServers”: {}}")).toContain("curly quotes");
   expect(await report('{"command": "npx"}')).toContain("needs a name");
   expect(await report('{"mcpServers": []}')).toContain("servers by name");
 });
@@ -214,6 +217,32 @@ test("an odd tool costs the server nothing", async () => {
   for (const name of ["about", "bare", "list"]) expect(await agent.use(`a__${name}`)).toMatch(/^result: /);
   const $defs = { Query: { properties: { q: {} }, required: ["q"] } };
   expect(schemaFor({ $ref: "#/$defs/Query", $defs })).toEqual({ $defs, type: "object", ...$defs.Query });
+});
+
+const toolTaking = (name, value) => ({
+  name,
+  inputSchema: { type: "object", properties: { value }, required: ["value"] },
+});
+
+test("each tool that is left out is named, for as long as it is", async () => {
+  const tools = [toolTaking("one", { type: "any" }), toolTaking("two", { type: "int" })];
+  const agent = withServers({ a: { url: sessionServer({ tools }).url } });
+  await agent.say("!mcp");
+  expect(await agent.say("!status")).toMatch(/Problem: .*a__one.*\nProblem: .*a__two/);
+  put(agent.memory, { "mcp.json": "{}" });
+  expect(await agent.say("!status")).not.toContain("Problem");
+});
+
+test("input that a schema allows by prefixItems or nullable reaches the server", async () => {
+  const tools = [
+    toolTaking("row", { type: "array", prefixItems: [{ type: "string" }], items: { type: "number" } }),
+    toolTaking("maybe", { type: "string", nullable: true }),
+  ];
+  const agent = withServers({ a: { url: sessionServer({ tools }).url } });
+  await agent.say("!mcp");
+  expect(await agent.use("a__row", { value: ["sum", 1] })).toMatch(/^result: /);
+  expect(await agent.use("a__row", { value: ["sum", "1"] })).toContain("must be of type number");
+  expect(await agent.use("a__maybe", { value: null })).toMatch(/^result: /);
 });
 
 test.each(["an edit", "SIGTERM", "SIGKILL"])("after %s a server gets end of input, SIGTERM, SIGKILL", async (cause) => {

@@ -119,6 +119,8 @@ const ALIASES: Record<string, string> = {
 };
 /** Keys that are only for a person to read, or, like VS Code's `inputs`, are dealt with where they are used. */
 const REMARK = /^(\$schema|[$_]?comment|\/\/.*|description|inputs)$/;
+const LEADING_COMMENTS = /^(\s|\/\/.*|\/\*[\s\S]*?\*\/)*/;
+const CURLY_KEY = /^[{\s]*[“”„]/;
 const KNOWN_TYPE = /^(stdio|local|remote|sse|http|streamable[-_]?http)$/i;
 
 const Text = z.union([z.string(), z.number(), z.boolean()], "Expected text").transform(String);
@@ -183,7 +185,8 @@ function readBlocks(context: Claw.Context): Map<string, unknown> {
 
 /** Takes comments and trailing commas, and a piece that was copied with its code fence or without its outer braces. */
 function parseFile(saved: string): Record<string, unknown> {
-  const text = saved.replace(/^\s*```.*/gm, "").trim();
+  const text = saved.replace(/^\s*```.*/gm, "").replace(LEADING_COMMENTS, "");
+  if (CURLY_KEY.test(text)) throw new Error('It has curly quotes. Write straight ones: "');
   const file = Bun.JSON5.parse(!text || text.startsWith('"') ? `{${text}\n}` : text);
   if (!isObject(file)) throw new Error('It must be an object: {"mcpServers": {…}}');
   return file;
