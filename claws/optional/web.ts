@@ -149,6 +149,11 @@ const TAGS_BY_ROLE = new Map(
 ).set("rowheader", "th");
 const RAISED_STYLE = /vertical-align:\s*super/i;
 
+function tagOf(name: string, { role = "", style = "" }: Element["attributes"]): string {
+  if (name === "span" && RAISED_STYLE.test(style)) return "sup";
+  return TAGS_BY_ROLE.get(role) ?? name;
+}
+
 const isElement = (node?: Node): node is Element => typeof node === "object";
 const unescapeHtml = (text: string): string => text.replace(/&#?\w+;/g, characterOf);
 
@@ -186,8 +191,7 @@ function* tokensOf(html: string): Generator<Token> {
       attributes[found[1].toLowerCase()] ??= unescapeHtml(found[2] ?? found[3] ?? found[4] ?? "");
     }
     const written = name.toLowerCase();
-    const isRaised = written === "span" && RAISED_STYLE.test(attributes.style ?? "");
-    const tag = TAGS_BY_ROLE.get(attributes.role ?? "") ?? (isRaised ? "sup" : written);
+    const tag = tagOf(written, attributes);
     const isEmpty = EMPTY.has(written) || (html[at - 2] === "/" && !BLOCKS.has(written) && written !== "a");
     yield end ? { end: written } : { start: { name: written, tag, attributes, children: [] }, isEmpty };
     if (!end && !isEmpty && RAW_TEXT.has(written)) next(new RegExp(`(?=</${written})`, "gi"));
