@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { checkJobs, dueOf, load } from "../claws/optional/schedule.ts";
 import { hurried, launch } from "./support/agent.ts";
-import { answer, call, failure, lastResult } from "./support/anthropic.ts";
+import { answer, call, failure, lastResult, lastSaid } from "./support/anthropic.ts";
 import { eventually, put, serve } from "./support/harness.ts";
 
 const OWN_CLAW = `import { appendFileSync } from "node:fs";
@@ -310,6 +310,59 @@ test("a job's call passes the approvals, asks once, and goes on when it is appro
   expect(await agent.say("!jobs")).toMatch(/^1\. tool, next.*approved/s);
   expect(await agent.run()).toContain("It is risky.");
   expect(agent.model.seen).toEqual([]);
+});
+
+test("a job whose model waits for approval sets off no other until it has gone on and finished", async () => {
+  const agent = withJobs([
+    { mode: "ask", cron: YEARLY },
+    { after: 1, text: "Next" },
+  ]);
+  agent.model.respond = (request) => {
+    if (lastResult(request)) return answer("Waiting.");
+    return lastSaid(request).startsWith("[Job") ? call("risky") : answer("Finished.");
+  };
+  for (const word of ["!no", "!yes"]) {
+    expect(await agent.run()).toContain("It is risky.");
+    expect(await agent.reply()).toBe("Waiting.");
+    await agent.say(word);
+    expect(await agent.reply()).toBe("Finished.");
+  }
+  expect(await agent.reply()).toBe("Reminder: Next\n\nFinished.");
+  expect(agent.outcomes()).toEqual(["held for approval", "answered"]);
+  expect(agent.outcomes(1)).toEqual(["delivered"]);
+});
+
+test("so does a watch, which is not woken again for the same change while it waits", async () => {
+  const agent = withJobs([watch, { after: 1, text: "Next" }]);
+  agent.model.respond = (request) => {
+    const isNews = !lastResult(request) && lastSaid(request).startsWith("[Job");
+    return isNews ? call("risky") : answer("Said.");
+  };
+  await agent.run();
+  put(agent.memory, { "page.txt": "On sale" });
+  expect(await agent.run()).toContain("It is risky.");
+  await agent.reply();
+  expect(await agent.run()).toBe("NO_REPLY");
+  await agent.say("!yes");
+  expect([await agent.reply(), await agent.reply()]).toEqual(["Said.", "Reminder: Next\n\nOn sale"]);
+  expect(agent.outcomes()).toEqual(["first result noted", "answered", "unchanged"]);
+});
+
+test("a job whose input has a null is resumed by its approval too", async () => {
+  const input = { program: "echo", args: null };
+  const env = { PLANCKCLAW_CLAWS: "schedule,run" };
+  const agent = withJobs([{ mode: "tool", tool: "run", input, cron: YEARLY }], { env });
+  await agent.run();
+  await agent.reply();
+  await agent.say("!yes");
+  expect(await agent.say("!jobs")).toMatch(/^1\. tool, next.*approved/s);
+});
+
+test("a model that fills in every key can add a job", async () => {
+  const agent = withJobs([]);
+  const blanks = { at: "", cron: "", tz: "", after: "", on: "success", tool: "", input: {}, quiet: false };
+  expect(await agent.use("schedule_add", { ...blanks, text: "tea", in: "20m" })).toContain("Added job 1.");
+  expect(await agent.use("schedule_add", { text: "tea", in: "5m", on: "failure" })).toContain("on needs after");
 });
 
 test("under the guard, outside text enters a chained call only with approval", async () => {

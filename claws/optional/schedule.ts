@@ -31,6 +31,9 @@ const NO_REPLY = "NO_REPLY";
 const OUTPUT = "{{output}}";
 const CODE_FENCE = /^```\w*|```$/g;
 const JOB_LINE = /^\[Job -?\d+ due \S+Z\]/;
+/** How the approvals claw has the model go on with a task. */
+const FOLLOW_UP = /^\[The owner has answered request \w+\./;
+const HELD = "held for approval";
 const TIME = /^(\d{4}-\d\d-\d\d)[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[+-]\d\d:?\d\d)?$/;
 const DURATION_PART =
   /(\d+(?:\.\d+)?)\s*(s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:(?:ou)?rs?)?|d(?:ays?)?|w(?:eeks?)?)(?![a-z])/g;
@@ -250,12 +253,23 @@ type Run = {
   outside?: boolean;
   /** A watch's changed result. It is stored once the model has dealt with it, so that no failure loses a change. */
   changed?: string;
+  /** The fingerprint of the model's last call that waits for approval. */
+  waitsFor?: string;
+  /** Set in the turn that follows that approval. The job may have run again meanwhile. */
+  isCarriedOn?: boolean;
   /** Absent while it is for the model to decide. */
   verdict?: Verdict;
 };
 
 /** The run whose turn is under way. */
 let running: Run | undefined;
+
+// If a call of the model's is held, its turn ends with the work undone, and must set off no other job. Once the owner
+// has approved the call, the approvals claw starts another turn. That one carries the run on, and decides how it ends.
+/** The runs whose turns have ended so, by job. */
+const waiting = new Map<number, Run>();
+/** The one whose call has just been approved. */
+let approvedRun: Run | undefined;
 
 const clip = (text: string, max: number): string =>
   text.length > max ? `${text.slice(0, max).toWellFormed()}…` : text;
@@ -316,7 +330,9 @@ function heartbeat(run: Run, { read }: Claw.Context): Claw.Turn {
 const inputOf = ({ job, given }: Run): object =>
   JSON.parse(JSON.stringify(job.input ?? {}), (_, value) => (value === OUTPUT && given ? given.text : value));
 
-const fingerprint = (tool: unknown, input: unknown): string => Bun.hash(JSON.stringify([tool, input])).toString(36);
+/** Without nulls, since the bridge drops those from a call before it is approved. */
+const fingerprint = (tool: unknown, input: unknown): string =>
+  Bun.hash(JSON.stringify([tool, input], (_, value) => value ?? undefined)).toString(36);
 
 /** A call that the owner stopped looks like any that failed. The chat's stop file tells them apart. */
 function ownerSaidStop(): boolean {
@@ -332,7 +348,7 @@ async function callTool(run: Run, context: Claw.Context): Promise<Claw.Turn> {
   // A tool that fails may have done half its work. A watch is there to be repeated.
   run.isLastTry = outcome === "refused" || job.mode === "tool";
   if (outcome === "held") {
-    run.verdict = { outcome: "held for approval", held: fingerprint(job.tool, inputOf(run)) };
+    run.verdict = { outcome: HELD, held: fingerprint(job.tool, inputOf(run)) };
     return { reply: `${label(job)} is paused until you approve its call, or say !jobs resume ${job.id}.` };
   }
   if (outcome !== "ok" && ownerSaidStop()) return { stop: "Stopped." };
@@ -411,13 +427,14 @@ function afterRound(run: Run, round: Claw.Round): Partial<Claw.Round> | undefine
 function verdictOf(run: Run, { outcome, reply }: Extract<Claw.Event, { type: "end" }>): Verdict {
   if (outcome === "stopped") return { outcome };
   if (run.verdict) return run.verdict;
+  if (run.waitsFor) return { outcome: HELD };
   const output = { text: run.changed ?? reply.replace(/^NO_REPLY$/, ""), outside: run.outside };
   return { outcome, output, ending: outcome === "failed" || outcome === "refused" ? "failure" : "success" };
 }
 
-/** Completes the record of a job's last run, and sets off the jobs that wait for it. */
+/** Completes the record of a job's open run, and sets off the jobs that wait for it. */
 function conclude(job: Job, { outcome, ending, output }: Verdict, jobs: Job[]): void {
-  const record = job.runs.at(-1);
+  const record = job.runs.findLast((run) => run.outcome.startsWith("started") || run.outcome.startsWith(HELD));
   if (record) record.outcome = record.outcome.replace(/^[^,]*/, outcome);
   const given = output && { ...output, text: clip(output.text, GIVEN_MAX) };
   for (const next of jobs) {
@@ -428,21 +445,30 @@ function conclude(job: Job, { outcome, ending, output }: Verdict, jobs: Job[]): 
 
 function settle(run: Run, verdict: Verdict, context: Claw.Context): void {
   const state = loadWithHeartbeat(context);
-  const job = state.jobs.find((job) => job.id === run.job.id && isStarted(job));
+  const job = state.jobs.find((job) => job.id === run.job.id && (isStarted(job) || run.isCarriedOn));
   if (!job) return; // Its own turn has cancelled it.
+  const isWaiting = verdict.outcome === HELD && run.waitsFor;
+  if (isWaiting) {
+    waiting.set(job.id, run);
+    approvedRun = undefined;
+  }
   const waitMs = verdict.ending === "failure" ? retryMs(run) : undefined;
   if (waitMs !== undefined) job.pending = { due: fromNow(waitMs), retries: run.retries + 1, given: run.given };
   conclude(job, waitMs === undefined ? verdict : { outcome: `${verdict.outcome}, to be retried` }, state.jobs);
   // Left to run on, a job whose call needs approval would ask for it again at every run.
   if (verdict.held) Object.assign(job, { paused: true, held: verdict.held });
-  if (run.changed && verdict.ending === "success") context.write(watchedFile(job), run.changed);
+  const isDealtWith = isWaiting || verdict.ending === "success";
+  if (run.changed && isDealtWith && !run.isCarriedOn) context.write(watchedFile(job), run.changed);
   save(state, context);
 }
 
 /** When the owner approves a job's call, the approvals claw runs it. That completes the run, and the job goes on. */
 function resumeHeld(call: Extract<Claw.Event, { type: "call" }>, context: Claw.Context): void {
+  const made = fingerprint(call.name, call.input);
+  approvedRun = waiting.values().find((run) => run.waitsFor === made);
+  if (approvedRun) waiting.delete(approvedRun.job.id);
   const state = loadWithHeartbeat(context);
-  const job = state.jobs.find((job) => job.held === fingerprint(call.name, call.input));
+  const job = state.jobs.find((job) => job.held === made);
   if (!job) return;
   const output = { text: call.result, outside: call.outside };
   if (call.outcome !== "ok") conclude(job, { outcome: "failed", ending: "failure", output }, state.jobs);
@@ -499,7 +525,8 @@ type Request = Partial<Pick<Job, "text" | "mode" | "tool" | "input" | "quiet" | 
 function timingOf({ at, in: delay, cron, tz, after = "", on }: Request, jobs: Job[]): Partial<Job> {
   const isChained = after !== "";
   if ([at, delay, cron, isChained].filter(Boolean).length !== 1) throw new Error("Give either at, in, cron or after.");
-  if (on && !isChained) throw new Error("on needs after.");
+  // Some models fill in every key, and `on` has no empty value.
+  if (on === "failure" && !isChained) throw new Error("on needs after.");
   if (at) return { at: parseTime(at, tz).toISOString() };
   if (delay) return { at: fromNow(parseDuration(delay)), in: delay };
   if (cron) return { cron: cron.trim().replace(/\s+/g, " "), tz: tz || undefined, since: fromNow(0) };
@@ -692,11 +719,16 @@ export const hooks: Claw.Hooks = {
   event(event, context) {
     const run = running;
     if (event.type === "start") toolNames = [];
+    if (event.type === "start" && event.source === "job" && FOLLOW_UP.test(event.text)) {
+      running = approvedRun && { ...approvedRun, waitsFor: undefined, isCarriedOn: true };
+      approvedRun = undefined;
+    }
     if (event.type === "end") running = undefined;
     if (event.type === "end" && run) settle(run, verdictOf(run, event), context);
     if (event.type === "model" && run) run.hasAsked = true;
     if (event.type !== "call" || event.outcome === "refused") return;
     if (run?.hasAsked) run.isLastTry = true;
+    if (run?.hasAsked && event.outcome === "held") run.waitsFor = fingerprint(event.name, event.input);
     if (run) run.outside ||= event.outside;
     else if (event.outcome !== "held" && !reported) resumeHeld(event, context);
   },
