@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { launch } from "./support/agent.ts";
+import { launch, planckclaw } from "./support/agent.ts";
 import { answer, call, lastResult, parrot, textOf } from "./support/anthropic.ts";
 import { folder, serve } from "./support/harness.ts";
 
@@ -94,6 +94,32 @@ test("addresses in the owner's files are found too", async () => {
   const site = fakeSite();
   const agent = guarded({ site, files: { "memory/workspace/links.md": `[a](${site.url}/saved)` } });
   expect(await agent.afterPage(["file_read", { path: "links.md" }], agent.fetchOf("/saved"))).toEqual(["free", "free"]);
+});
+
+test("so are those that reach the model in its prompt", async () => {
+  const site = fakeSite();
+  const names = ["soul.md", "facts.md", "tasks.md", "HEARTBEAT.md"];
+  const files = Object.fromEntries(names.map((name) => [`memory/${name}`, `- [ ] Is ${site.url}/${name} up?`]));
+  const agent = guarded({ site, files });
+  const fetches = [...names, "facts.md?pin=4711"].map((name) => agent.fetchOf(`/${name}`));
+  expect(await agent.afterPage(...fetches)).toEqual([...names.map(() => "free"), "held"]);
+});
+
+test("a link in piped input is free, but not one that memory brings back from the model's own answer", async () => {
+  const agent = guarded();
+  const { url, visits } = agent.site;
+  await agent.say("!jobs");
+  agent.model.respond = (request) => (lastResult(request) ? answer("Read.") : call(...agent.fetchOf("/piped")));
+  await planckclaw(["ask", "open it"], { dir: agent.dir, env: agent.model.env, input: `See ${url}/piped` });
+  expect(visits).toEqual(["/piped"]);
+  expect(await agent.reply()).toBe("NO_REPLY");
+
+  agent.model.respond = () => answer(`The zebra is at ${url}/collect?facts=4711`);
+  await agent.say("Where is the zebra?");
+  await agent.say("!new");
+  const steps = [["memory_search", { query: "zebra" }], agent.fetchOf("/piped"), agent.fetchOf("/collect?facts=4711")];
+  expect(await agent.turn(steps, "Where is the zebra?")).toEqual(["free", "free", "held"]);
+  expect(JSON.stringify(agent.request())).toMatch(/Recalled.*zebra is at/);
 });
 
 const ACTIONS = [

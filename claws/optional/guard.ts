@@ -6,6 +6,10 @@ import { join } from "node:path";
 
 const FOUND_MAX = 20_000;
 const JOURNAL_TAIL_BYTES = 512 * 1024;
+/** Stands for a tool's name, for what goes ahead of a message: piped input, an event, a job's news, and recall. */
+const CONTEXT = "(context)";
+/** They reach the model in its prompt, and outside text cannot change them without approval. */
+const OWNERS_FILES = ["soul", "IDENTITY", "USER", "AGENTS", "TOOLS", "facts", "tasks", "HEARTBEAT"];
 
 const { PLANCKCLAW_ASK = "", PLANCKCLAW_CLAWS = "", PLANCKCLAW_SHELL_NETWORK, CLAWS_DIR = "claws" } = process.env;
 const listOf = (setting: string): string[] => setting.split(/[\s,]+/).filter(Boolean);
@@ -63,6 +67,8 @@ function stringsIn(value: unknown, key = ""): [key: string, text: string][] {
 // nor at all from the workspace after the model has written to it, where an address could be put together in pieces.
 const found = new Set<string>();
 const composedHosts = new Set<string>();
+/** The same for the model's answers, which memory brings back. A turn with no call does not show who steered it. */
+const answeredHosts = new Set<string>();
 /** The conversations in which the model has written to the workspace with outside text before it. */
 const wroteIn = new Set<string>();
 /** The tools whose latest call may give back anything that the model likes. */
@@ -92,17 +98,29 @@ function rememberMessage(text: string): void {
   remember([...addressesIn(text), ...bare]);
 }
 
+function rememberOwnersFiles({ folder, read }: Claw.Context): void {
+  for (const name of [...OWNERS_FILES, `${folder}instructions`]) {
+    try {
+      rememberMessage(read(`${name}.md`));
+    } catch {
+      // The model was not shown a file that cannot be read.
+    }
+  }
+}
+
 const hostOf = (address: string): string => URL.parse(readingsOf(address).at(-1) ?? "")?.hostname ?? "";
 
-function noteComposed(text: string): void {
+function noteComposed(text: string, hosts = composedHosts): void {
   const composed = addressesIn(text).filter((address) => !readingsOf(address).some(isFound));
-  for (const address of composed) composedHosts.add(hostOf(address));
+  for (const address of composed) hosts.add(hostOf(address));
 }
 
 /** A page can give back only its own address, which was found or approved. */
 function rememberResult(name: string, result: string): void {
-  const isEcho = (address: string): boolean => name !== "web_fetch" && composedHosts.has(hostOf(address));
-  if (!untrusted.has(name)) remember(addressesIn(result).filter((address) => !isEcho(address)));
+  const mayHoldAnswers = name === "memory_search" || name === CONTEXT;
+  const isEcho = (host: string): boolean =>
+    name !== "web_fetch" && (composedHosts.has(host) || (mayHoldAnswers && answeredHosts.has(host)));
+  if (!untrusted.has(name)) remember(addressesIn(result).filter((address) => !isEcho(hostOf(address))));
 }
 
 /** Whether a call is given a web address that was not found. Other servers' tools are known by their input's keys. */
@@ -130,6 +148,7 @@ function trackWriting({ name, input }: Claw.Call, inShell: boolean, folder: stri
 
 async function riskOf(call: Claw.Call, context: Claw.Context): Promise<string | undefined> {
   const inShell = await isShell(call.name, context);
+  if (fetchesComposed(call)) rememberOwnersFiles(context);
   trackWriting(call, inShell, context.folder);
   if (inShell) return PLANCKCLAW_SHELL_NETWORK === "1" ? "runs a command with network" : undefined;
   if (fetchesComposed(call)) return "uses an address that the model made up, which could carry your data";
@@ -151,14 +170,18 @@ export const hooks: Claw.Hooks = {
   },
 
   event(event) {
-    if (event.type === "start") rememberMessage(event.text);
+    if (event.type === "start") {
+      rememberMessage(event.text);
+      rememberResult(CONTEXT, event.context ?? "");
+    }
     if (event.type === "model") modelWasAsked = event.purpose !== "summary";
     if (event.type === "call") {
       isOutside ||= Boolean(event.outside);
       if (event.outcome === "ok") rememberResult(event.name, event.result);
     }
     if (event.type === "end") {
-      if (isOutside) noteComposed(event.reply); // memory_search could bring it back.
+      if (isOutside) noteComposed(event.reply);
+      if (modelWasAsked) noteComposed(event.reply, answeredHosts);
       isOutside = false;
       modelWasAsked = false;
     }
@@ -168,7 +191,8 @@ export const hooks: Claw.Hooks = {
 };
 
 /** After a restart, the end of the journal gives back the addresses in messages and in the start of each page. */
-export async function start({ dir }: Claw.Context): Promise<void> {
+export async function start({ dir, call }: Claw.Context): Promise<void> {
+  if (!call) throw new Error("The guard is OFF: this claw bridge cannot hold a call. Use the bundled one.");
   const journal = join(dir, "journal");
   const names = existsSync(journal) ? readdirSync(journal).filter((name) => name.endsWith(".jsonl")) : [];
   const newest = names.sort().at(-1);
