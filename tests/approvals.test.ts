@@ -230,6 +230,26 @@ test("run still asks for approval under a copy of the first claw bridge", async 
   await approveEcho(launch({ env, files, args: ["--interact", "./wire", "--claw", "clone/bridges/claw.ts"] }));
 });
 
+test("under that bridge no note is published, no script takes a name, and the guard says that it is off", async () => {
+  const names = ["shell", "git", "guard", "tasks"];
+  const env = { PLANCKCLAW_CLAWS: names.join(), PLANCKCLAW_EXTENSIONS: "1", PLANCKCLAW_SHARED_REPO: folder() };
+  const claws = names.map((name) => [`clone/claws/optional/${name}.ts`, read(ROOT, `claws/optional/${name}.ts`)]);
+  const files = {
+    ...Object.fromEntries(claws),
+    "clone/agent.asm": "",
+    "clone/bridges/claw.ts": read(RELEASE, "bridges/claw.ts"),
+    "memory/workspace/tools/own": '#!/bin/sh\n#TOOLS:[{"name":"task_list"}]\necho own\n',
+  };
+  const agent = launch({ env, files, args: ["--interact", "./wire", "--claw", "clone/bridges/claw.ts"] });
+  await agent.err.find((line) => line.includes("The guard is OFF"));
+  await agent.out.find((line) => line.includes("Cannot sync")); // The folder is no repository.
+  await agent.reply();
+  expect(await agent.use("note_share", { name: "x", text: "private" })).toContain("error: Not published");
+  expect(existsSync(join(agent.memory, ".unshared"))).toBe(false);
+  expect(await agent.use("task_list")).toBe("result: No open tasks.");
+  expect(await agent.use("task_add", { text: "tea" })).toContain("too old");
+});
+
 test("what became of a call that `ask` made goes with the owner's next message, not with another caller's", async () => {
   const agent = withPay({ constants: NO_FOLLOW_UP });
   await agent.hold({ to: "Ann" }, { channel: "ask" });

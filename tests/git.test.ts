@@ -1,5 +1,5 @@
 import { existsSync, readdirSync, renameSync, rmSync, symlinkSync } from "node:fs";
-import { join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { launch } from "./support/agent.ts";
 import { cleanEnv, eventually, folder, Log, put, read, serve, snapshot } from "./support/harness.ts";
@@ -238,4 +238,11 @@ test("the private history is never pushed to the shared repository", async () =>
   const agent = withGit({ env: { PLANCKCLAW_GIT_REMOTE: `${repo}/`, PLANCKCLAW_SHARED_REPO: repo } });
   expect(await agent.sync()).toContain("others would read it all");
   expect(filesIn(repo)).toEqual([]);
+});
+
+test("an empty remote may be named from the home folder", async () => {
+  const remote = bareRepo();
+  const agent = withGit({ env: { HOME: dirname(remote), PLANCKCLAW_GIT_REMOTE: `~/${basename(remote)}` } });
+  expect(await agent.sync()).toContain("Remote: pushed.");
+  expect(filesIn(remote)).toEqual(["soul.md"]);
 });

@@ -79,6 +79,12 @@ test("ids outlast the owner's edits", async () => {
   expect(await agent.use("task_update", { id: typed, status: "done" })).toContain(`[x] ${typed}: Retyped`);
 });
 
+test("a line that was pasted with no-break spaces keeps its id and its time", async () => {
+  const pasted = "- [ ] Late (due 2099-01-31 17:00) (id 7)".replaceAll(" ", "\u00a0");
+  const agent = withTasks(`${pasted}\n- [ ] Later (due 2099-01-31 18:00) (id 8)\n`);
+  expect(await agent.say("!tasks")).toMatch(/^\[ \] 7: Late.*\n\[ \] 8: Later/);
+});
+
 const latin1 = (text) => Buffer.from(text, "latin1");
 test.each([
   ["UTF-8 with a BOM", (text) => Buffer.from(`\ufeff${text}`)],

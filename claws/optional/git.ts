@@ -7,6 +7,7 @@
 // Git is never left to choose or write a file in the memory folder. It is handed a list, and asked for contents.
 
 import * as fs from "node:fs";
+import { homedir } from "node:os";
 import { dirname, join } from "node:path";
 
 const TRACKED = [
@@ -144,9 +145,10 @@ async function defaultBranch(repo: Repo, url: string): Promise<{ branch: string;
   const [, found] = refs.match(/^ref: (\S+)/m) ?? refs.match(/\t(refs\/heads\/main)$/m) ?? refs.match(/\t(.+)/) ?? [];
   if (found) return { branch: found, exists: refs.includes(`\t${found}`) };
   const clone = join(repo.path, "empty-clone");
+  const source = url.startsWith("~/") ? join(homedir(), url.slice(1)) : url; // Only `clone` does not expand that.
   try {
     fs.rmSync(clone, { recursive: true, force: true });
-    await git({ ...repo, path: clone }, ["clone", "--bare", "--template=", "--", url, clone], { url });
+    await git({ ...repo, path: clone }, ["clone", "--bare", "--template=", "--", source, clone], { url });
     return { branch: await git({ ...repo, path: clone }, ["symbolic-ref", "HEAD"]), exists: false };
   } finally {
     fs.rmSync(clone, { recursive: true, force: true });
@@ -382,6 +384,7 @@ function noteFile(name: string): string {
 }
 
 function queueNote({ name, text }: { name: string; text: string }, context: Claw.Context): string {
+  if (!context.call) throw new Error("Not published: it needs approval, and this claw bridge cannot hold a call.");
   const file = noteFile(name);
   const queued: Queued = { text: `${text.trimEnd()}\n`, seen: blobIdOf(join(context.dir, SHARED_FOLDER, file)) };
   context.write(join(QUEUE_FOLDER, file), JSON.stringify(queued));

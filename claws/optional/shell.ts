@@ -375,8 +375,11 @@ export function tools(context: Claw.Context): Claw.Tool[] {
   const { found } = ownTools(context);
   const properties = { command: { type: "string" }, timeout_s: { type: "number" } };
   const input_schema = { type: "object", properties, required: ["command"] };
+  const tool = { ...SANDBOXED, name: "shell", description: DESCRIPTION, input_schema, run: shell };
+  // A claw bridge with no `call` knows neither `hidden` nor `yields`, and would let a script take another tool's name.
+  if (!context.call) return [tool];
   return [
-    { ...SANDBOXED, name: "shell", description: DESCRIPTION, input_schema, run: shell },
+    tool,
     // For the guard, to which all of these are a shell.
     { name: "shell_tool_names", hidden: true, run: () => ["shell", ...found.map(({ name }) => name)].join("\n") },
     ...found,

@@ -20,8 +20,8 @@ const MARKS = { open: " ", done: "x", cancelled: "-" };
 /** What leads up to the mark (any bullet or number, and the bracket), the mark, and the text. */
 const CHECK_BOX = /^([\s>]*(?:[-*+•–]|\d+[.)])?\s*\[)(\s*[xXхХ×✓✔/-]?\ufe0f?\s*)\](?!\()\s*(\S.*)/s;
 const FENCE = /^\s*(`{3,}(?!.*`)|~{3,})/;
-const ID = /\s*\(id (\d{1,9}|[a-z]{4}\d*)\)(?!.*\(id \w+\))/;
-const DUE = /\s*\(?(?:@?\bdue\b[\s:(]*|📅\s*)(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d))?\)?/iu;
+const ID = /\s*\(id\s+(\d{1,9}|[a-z]{4}\d*)\)(?!.*\(id\s+\w+\))/;
+const DUE = /\s*\(?(?:@?\bdue\b[\s:(]*|📅\s*)(\d{4}-\d\d-\d\d)(?:[T\s](\d\d:\d\d))?\)?/iu;
 const LINE_END = /(\r\n|\r|\n)/;
 const BOM = /^(\xef\xbb\xbf|\ufeff)?/;
 
@@ -114,6 +114,7 @@ function encodeLine(line: string, encoding: string): string {
 // To decode the file and encode it again could change bytes in lines that nobody touched. So it is cut at its line
 // ends while still encoded, one line is replaced, and the result is written only if it reads back as intended.
 function writeLine(index: number | "end", line: string, context: Claw.Context): void {
+  if (!context.decode) throw new Error(`This claw bridge is too old to change ${FILE}. Use the bundled one.`);
   const path = join(context.dir, FILE);
   const bytes = fs.existsSync(path) ? fs.readFileSync(path) : Buffer.alloc(0);
   const { text, encoding } = context.decode(bytes);
