@@ -6,13 +6,29 @@ const REFUSALS_MAX = 2;
 const ROUNDS_MAX = 25;
 
 const THOUGHT_TAG = "think|thinking|thought|reasoning";
+/** What opens and closes reasoning: most models' tags, then those of Magistral, Kimi, Gemma and gpt-oss. */
+const THOUGHT_MARKS = [
+  [`<((?:\\w+:)?(?:${THOUGHT_TAG}))>`, "</\\1>"],
+  ["\\[THINK]", "\\[/THINK]"],
+  ["◁think▷", "◁/think▷"],
+  ["<\\|channel>thought", "<channel\\|>"],
+  ["<\\|channel\\|>analysis", "<\\|channel\\|>final<\\|message\\|>"],
+];
+const THOUGHT = THOUGHT_MARKS.map(([open, close]) => `${open}.*?(?:${close}|$)`).join("|");
 /** Reasoning ahead of the answer. It may be cut off, and some servers leave out its opening tag. */
-const LEADING_THOUGHTS = new RegExp(`^(\\s*<(${THOUGHT_TAG})>.*?(</\\2>|$))+\\s*`, "is");
-const UNOPENED_THOUGHT = new RegExp(`^((?!<(${THOUGHT_TAG})>|\`).)*?</(${THOUGHT_TAG})>\\s*`, "is");
-const DRESSING = `[\\s*_\`"'“”.!:()[\\]<>—-]*`;
-const ONLY_SILENCE = new RegExp(`^${DRESSING}no[\\\\_ -]*reply${DRESSING}$`, "i");
-const SILENCE_WORD = `[*_\`"“[(]*NO\\\\?_REPLY[*_\`"”\\])]*`;
-const SILENCE_AT_EDGE = new RegExp(`^\\s*${SILENCE_WORD}[\\s.!:,—-]*|\\s*${SILENCE_WORD}[\\s.!]*$`, "g");
+const LEADING_THOUGHTS = new RegExp(`^(?:\\s*(?:${THOUGHT}))+\\s*`, "is");
+/** A closing tag within backticks is only being talked about. */
+const UNOPENED_THOUGHT = new RegExp(`^((?!<(${THOUGHT_TAG})>)[^\`]|\`[^\`]*\`)*?</(${THOUGHT_TAG})>\\s*`, "i");
+
+const SILENCE = /no[\\_ -]*reply/i;
+/** The word itself, a code block's language and a JSON key. */
+const NO_NEWS = /no[\\_ -]*reply|```\w+\n|"\w+"\s*:/gi;
+/** Compiled when it is needed: a literal would build its Unicode tables at every start. */
+const LETTER_OR_DIGIT = "[\\p{L}\\p{N}]";
+const SILENCE_WORD = `[*_\`"“[(]*NO\\\\?_REPLY[*_\`"”\\]).!]*`;
+const SILENCE_LINE = new RegExp(`^(\`{3}\\w*\\n${SILENCE_WORD}\\n\`{3}|${SILENCE_WORD}) *$\\n?`, "gm");
+/** A dash after the word goes with it, but not the minus of "-5". */
+const SILENCE_AT_EDGE = new RegExp(`^\\s*${SILENCE_WORD}([\\s.!:,—]|-+ )*|\\s*${SILENCE_WORD}[\\s.!]*$`, "g");
 
 /** What the model has written beside its tool calls in this turn. */
 let said: string[] = [];
@@ -40,13 +56,18 @@ function betweenCalls({ response }: Claw.Round): Partial<Claw.Round> | undefined
   }
 }
 
+/** Whether there is nothing to read but NO_REPLY, whatever marks are around it. */
+function isOnlySilence(text: string): boolean {
+  return SILENCE.test(text) && !new RegExp(LETTER_OR_DIGIT, "u").test(text.replace(NO_NEWS, ""));
+}
+
 function finalAnswer({ purpose, response }: Claw.Round): Partial<Claw.Round> {
   const last = textOf(response);
   const whole = [...said.filter((text) => text !== last.trim()), last].filter((text) => text.trim()).join("\n\n");
   if (purpose !== "job") return withText(response, whole);
   // "Let me check", ahead of a call, is no news: a job's last word decides.
-  if (ONLY_SILENCE.test(last)) return { reply: "NO_REPLY" };
-  return withText(response, whole.replace(SILENCE_AT_EDGE, ""));
+  if (isOnlySilence(last)) return { reply: "NO_REPLY" };
+  return withText(response, whole.replace(SILENCE_LINE, "").replace(SILENCE_AT_EDGE, "").trim());
 }
 
 export const hooks: Claw.Hooks = {

@@ -33,6 +33,13 @@ describe.each(BRAINS)("with %s", (_, fakeModel) => {
       ["<thought>hm\nhm</thought>Oslo.", "Oslo."],
       [" <THINKING>a</THINKING>\n<reasoning>b</reasoning>\n\nOslo.", "Oslo."],
       ["no opening tag</think>\n\nOslo.", "Oslo."],
+      ["Try `ls`, or\n```\ndir\n```\nthen.</think>Oslo.", "Oslo."],
+      ["[THINK]hm[/THINK]Oslo.", "Oslo."],
+      ["◁think▷hm◁/think▷Oslo.", "Oslo."],
+      ["<seed:think>hm</seed:think>Oslo.", "Oslo."],
+      ["<|channel>thought\nhm<channel|>Oslo.", "Oslo."],
+      ["<|channel|>analysis<|message|>hm<|end|><|start|>assistant<|channel|>final<|message|>Oslo.", "Oslo."],
+      ["So:\n```\na</think>b\n```", "So:\n```\na</think>b\n```"],
       ["<think>never closed", "The model gave no answer."],
       ["Write <think>x</think> for that.", "Write <think>x</think> for that."],
       ["It ends with `</think>`.", "It ends with `</think>`."],
@@ -45,11 +52,16 @@ describe.each(BRAINS)("with %s", (_, fakeModel) => {
   test("a job is silent however it dresses the word, and its news still arrives", async () => {
     const { agent, responses } = scripted({ env: { PLANCKCLAW_CLAWS: "schedule" } });
     const silent = ["NO_REPLY.", "**NO_REPLY**", "`NO_REPLY`\n", "no_reply", "NO\\_REPLY", "<think>ok</think>NO_REPLY"];
+    silent.push("NO_REPLY。", "# NO_REPLY", "«NO_REPLY» ✅", "```text\nNO_REPLY\n```", '{"action": "NO_REPLY"}');
     const cases = [
       ...silent.map((text) => [[answer(text)], "NO_REPLY"]),
       [[beside("Let me check."), answer("NO_REPLY")], "NO_REPLY"],
       [[answer("The disk is full.\n\nNO_REPLY")], "The disk is full."],
       [[answer("NO_REPLY - but it rains.")], "but it rains."],
+      [[answer("NO_REPLY -5 degrees tonight.")], "-5 degrees tonight."],
+      [[answer("NO_REPLY\n- milk\n- eggs")], "- milk\n- eggs"],
+      [[answer("Rain.\n**NO_REPLY.**\nWind.\n```\nNO_REPLY\n```")], "Rain.\nWind."],
+      [[answer("NO_REPLY 下雨了")], "下雨了"],
       [[answer("No reply from Anna yet.")], "No reply from Anna yet."],
     ];
     for (const [i, [written, shown]] of cases.entries()) {
@@ -57,7 +69,7 @@ describe.each(BRAINS)("with %s", (_, fakeModel) => {
       await agent.say(`!call schedule_add ${JSON.stringify({ text: `job ${i}`, at: new Date(), mode: "ask" })}`);
       expect(await agent.reply()).toBe(shown);
     }
-    expect(agent.stored()).toHaveLength(6);
+    expect(agent.stored()).toHaveLength(14);
   });
 
   test("the fourth identical call in a row is not run, and a model that persists is stopped", async () => {
