@@ -25,8 +25,15 @@ const ROOM_MIN_BYTES = 512;
 const BACKOFF_TURNS = 5;
 const BACKOFF_MAX_TURNS = 80;
 const Status = { PayloadTooLarge: 413, RateLimited: 429 };
-const TOO_LONG =
-  /too long|too large|too many (input )?tokens|context.{0,12}(length|size|window|limit)|maximum (context|number of tokens|prompt)|token count.*exceeds|reduce the length/i;
+/** How providers say it. Something that "took too long" has only timed out. */
+const TOO_LONG = [
+  /(?<!took |takes |taking )too long|too large|too many (input )?tokens|reduce the length/i,
+  /context.{0,12}(length|size|window|limit)|input length|model token limit|token limit exceeded/i,
+  /maximum (context|number of tokens|prompt|model length)|(token count.*|prompt |input tokens )exceed/i,
+  /`inputs` (tokens|must have less)/,
+];
+/** A rate limit's "too many tokens" are those of the last minute. This one says that no wait will help. */
+const OVER_WHOLE_RATE_LIMIT = /request too large/i;
 
 /** The size of each exchange in history as this turn began, oldest first. */
 let stored: number[] = [];
@@ -34,6 +41,8 @@ let stored: number[] = [];
 const rooms = new Map<string | undefined, number>();
 /** The bytes of history in this turn's prompt, if the model has refused more. */
 let trialRoom: number | undefined;
+/** What goes ahead of this message alone, such as a document's first page. */
+let unstored = "";
 /** The compaction under way: for each piece, the exchanges that it takes and the lines that it leaves. */
 let pieces: { exchanges: number; bytes: number; keep: number }[] = [];
 let failedSummaries = 0;
@@ -42,8 +51,9 @@ let turnsToWait = 0;
 const sum = (sizes: number[]): number => sizes.reduce((total, size) => total + size, 0);
 
 function isTooLong({ status, message = "", stop_reason }: Claw.Response): boolean {
-  if (status === Status.RateLimited) return false; // Its "too many tokens" are those of the last minute.
-  return status === Status.PayloadTooLarge || TOO_LONG.test(message) || stop_reason === "model_context_window_exceeded";
+  if (status === Status.RateLimited) return OVER_WHOLE_RATE_LIMIT.test(message);
+  if (status === Status.PayloadTooLarge || stop_reason === "model_context_window_exceeded") return true;
+  return TOO_LONG.some((wording) => wording.test(message));
 }
 
 /** An exchange runs from one line of the user's to the next. */
@@ -72,9 +82,11 @@ function ordersFor(room: number | undefined): Claw.Orders {
   return { window: Math.min(2 * fitting, WINDOW_LINES), resultBytes: Math.max(room, ROOM_MIN_BYTES) };
 }
 
+const roomOf = (model?: string): number => rooms.get(model) ?? Math.max(sum(stored), MAX_BYTES);
+
 /** No provider says in the same way how much would fit, so the room for history and for a result is halved. */
 function retrySmaller(round: Claw.Round): Partial<Claw.Round> | undefined {
-  const sent = trialRoom ?? rooms.get(round.model) ?? Math.max(sum(stored), MAX_BYTES);
+  const sent = trialRoom ?? roomOf(round.model);
   if (sent <= ROOM_MIN_BYTES) return;
   trialRoom = Math.floor(sent / 2);
   return { again: true, ...ordersFor(trialRoom) };
@@ -99,7 +111,9 @@ function planPieces(sizes: number[], room = ALL): typeof pieces {
 }
 
 function afterAnswer({ response, model, messageBytes }: Claw.Round): Partial<Claw.Round> {
-  if (trialRoom !== undefined) rooms.set(model, trialRoom);
+  // What this message took is free again at the next. Else one long paste would leave no room for history from then on.
+  const freed = messageBytes + Buffer.byteLength(unstored);
+  if (trialRoom !== undefined) rooms.set(model, Math.min(trialRoom + freed, roomOf(model)));
   const answer = JSON.stringify(response.content?.map((block) => block.text).join(""));
   const newest = messageBytes + Buffer.byteLength(answer) + LINE_OVERHEAD_BYTES;
   turnsToWait -= 1;
@@ -199,5 +213,8 @@ export const hooks: Claw.Hooks = {
     const smaller = isTooLong(round.response) && retrySmaller(round);
     if (smaller) return smaller;
     return round.response.content && !round.callsTools ? afterAnswer(round) : undefined;
+  },
+  event(event) {
+    if (event.type === "start") unstored = event.context ?? "";
   },
 };

@@ -5,7 +5,7 @@ import { launch } from "./support/agent.ts";
 import { answer, isCompaction, lastSaid, parrot } from "./support/anthropic.ts";
 import { bill, prefixesOf } from "./support/bill.ts";
 import { exchanges, historyOf, range, read } from "./support/harness.ts";
-import { BRAINS, promptOf } from "./support/models.ts";
+import { BRAINS, fakeCompletions, promptOf } from "./support/models.ts";
 
 const wordy = (bytes) => (request) =>
   isCompaction(request) ? answer("A summary.") : answer(`re: ${lastSaid(request)} `.padEnd(bytes, "x"));
@@ -93,4 +93,44 @@ test("compaction keeps the last three exchanges, however large, and HISTORY_WIND
   await settle(agent);
   expect(agent.file("history.jsonl").match(/(?<=")note \d/g)).toEqual(["note 2", "note 3", "note 4"]);
   expect(agent.model.requests.all.findLast((request) => !isCompaction(request)).messages).toHaveLength(3);
+});
+
+test.each([
+  [422, "Input validation error: `inputs` tokens + `max_new_tokens` must be <= 8192. Given: 9000 `inputs` tokens"],
+  [400, "Invalid request: Your request exceeded model token limit: 8192"],
+  [400, "Range of input length should be [1, 30720]"],
+  [400, "Prompt exceeds max length"],
+  [400, "Input tokens exceed the configured limit of 272000 tokens."],
+  [400, "The decoder prompt (length 9000) is longer than the maximum model length of 8192."],
+  [429, "Request too large for gpt-4o on tokens per min (TPM): Limit 30000, Requested 31000."],
+])("the prompt shrinks after %i %s", async (status, message) => {
+  const refusal = () => Response.json({ error: { message } }, { status, headers: { "retry-after": "0" } });
+  const agent = launch({ files: { "memory/history.jsonl": historyOf(range(8, () => "y".repeat(1500))) } });
+  agent.model.respond = (request) => (JSON.stringify(request).length > 12_000 ? refusal() : parrot(request));
+  expect(await agent.say("hi")).toBe("re: hi");
+});
+
+test("a request that took too long is not made smaller", async () => {
+  const agent = launch({ model: fakeCompletions() });
+  agent.model.respond = () => Response.json({ error: { message: "The upstream took too long" } }, { status: 400 });
+  expect(await agent.say("hi")).toContain("took too long");
+  expect(agent.model.requests.all).toHaveLength(1);
+});
+
+test.each([
+  ["paste", "z".repeat(15_000)],
+  ["document", "[Attached file saved as workspace/inbox/a.txt]"],
+])("one long %s does not take a small model's room for history for good", async (_, long) => {
+  const files = {
+    "memory/history.jsonl": historyOf(range(8, () => "y".repeat(1000))),
+    "memory/workspace/inbox/a.txt": "z".repeat(15_000),
+  };
+  const respond = (request) => answer(isCompaction(request) ? "A summary." : "x".repeat(1000));
+  const agent = launch({ files });
+  agent.model.respond = small(5000, respond);
+  expect(await agent.say(long)).toMatch(/^x+$/);
+  for (const i of range(10)) await agent.say(`note ${i}.`);
+  await settle(agent);
+  const later = agent.model.requests.all.filter((request) => !isCompaction(request)).slice(-5);
+  expect(Math.max(...later.map((request) => request.messages.length))).toBeGreaterThan(2 * 5);
 });
