@@ -35,6 +35,8 @@ const queue: string[] = [];
 const attached: string[] = [];
 let turn: { channel: string; text: string } | undefined;
 let turnCount = 0;
+/** The channel of the core's turn, if it has one. A job or a task that goes on after an approval is no `turn` of ours. */
+let coreChannel = "";
 let inputEnded = false;
 let screen: Screen;
 let output = 1;
@@ -62,9 +64,11 @@ function sendNext(): void {
 
 /** The brain and the claw bridge look for the file while they work. "!stop" follows, and has it deleted. */
 function stopTurn(): boolean {
-  if (!EXTENDED || !turn || turn.text === "!stop" || queue[0] === "!stop" || !fs.existsSync(FIFO_DIR)) return false;
+  const isStopping = turn?.text === "!stop" || queue[0] === "!stop";
+  if (!EXTENDED || !(turn || coreChannel) || isStopping || !fs.existsSync(FIFO_DIR)) return false;
   fs.writeFileSync(STOP_FILE, "");
   queue.unshift("!stop");
+  sendNext();
   return true;
 }
 
@@ -86,6 +90,7 @@ function takeReply(line: string): void {
   if (answered) screen.setBusy(false);
   if (text.trim() !== "NO_REPLY") screen.show(isProbe ? NOTICE : fromWire(text), isMarkdown);
   if (!answered) return;
+  if (coreChannel === answered.channel) coreChannel = ""; // A reply can overtake the progress line that says so.
   if (EXTENDED && answered.text === "!stop") fs.rmSync(STOP_FILE, { force: true });
   turn = undefined;
   sendNext();
@@ -281,17 +286,16 @@ function screenOf(editor: Editor, display: Display): Screen & { setPreview(text:
 async function followProgress(setPreview: (text: string) => void): Promise<void> {
   const path = join(FIFO_DIR, "progress");
   if (!fs.existsSync(path)) await Bun.spawn(["mkfifo", "-m", "600", path], { stderr: "ignore" }).exited;
-  let channel = "";
   let earlier = "";
   let words = "";
   for await (const line of readLines(fs.openSync(path, "r+"))) {
     const news: { turn?: string; tool?: string; text?: string; restart?: boolean } = JSON.parse(line);
-    if (news.turn) [channel, earlier, words] = [news.turn, "", ""];
-    if (news.turn === "") channel = "";
+    if (news.turn) [coreChannel, earlier, words] = [news.turn, "", ""];
+    if (news.turn === "") coreChannel = "";
     if (news.tool) [earlier, words] = [words ? `${earlier}${words}\n\n` : earlier, ""];
     words = news.restart ? "" : words + (news.text ?? "");
     const tool = news.tool ? `\`${news.tool.replaceAll("`", "'")}\` …` : "";
-    if (channel === turn?.channel) setPreview(earlier + words + tool);
+    if (coreChannel === turn?.channel) setPreview(earlier + words + tool);
   }
 }
 

@@ -44,6 +44,21 @@ test("Ctrl-C clears a half-typed line, else stops the turn, else leaves", async 
   expect(await terminal.exited).toBe(0);
 });
 
+test.each(["stop\r", "\x03"])("%j also ends a task that goes on after an approval", async (keys) => {
+  const isFollowUp = (request) => lastSaid(request).includes("Go on with the task");
+  const model = fakeAnthropic((request) => (isFollowUp(request) ? new Promise(() => {}) : parrot(request)));
+  const terminal = inTerminal(LAUNCH, { env: { ...model.env, PLANCKCLAW_CLAWS: "guard", PLANCKCLAW_ASK: "get_time" } });
+  await terminal.shows("> ");
+  terminal.type("use get_time\r");
+  await terminal.shows("Not run yet");
+  terminal.type("!yes\r");
+  await model.requests.find(isFollowUp);
+  terminal.type(keys);
+  await terminal.shows("Stopped.");
+  terminal.type("next\r");
+  await terminal.shows("re: next");
+});
+
 test("piped: a stop ends the turn under way, but one that came with its message waits its turn", async () => {
   const model = fakeAnthropic((request) => (lastSaid(request) === "hang" ? new Promise(() => {}) : parrot(request)));
   const agent = launch({ model, args: [] });
