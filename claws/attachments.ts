@@ -220,6 +220,7 @@ type Format = keyof typeof FORMATS;
 function formatOf(name: string, bytes: Buffer): Format | undefined {
   const start = bytes.toString("latin1", 0, SNIFFED_BYTES);
   const found = (Object.keys(FORMATS) as Format[]).find((format) => FORMATS[format].test(start));
+  if (!found && /\.pdf$/i.test(name) && start.includes("%PDF-")) return "pdf"; // Some servers write text ahead of it.
   return found ?? (/\.eml$/i.test(name) ? "email" : undefined);
 }
 
@@ -423,27 +424,46 @@ const WHOLE_SCAN_MAX_BYTES = 5 * MIB;
 const POINTS_PER_COLUMN = 5;
 const COLUMNS_MAX = 300;
 
+const TEXT_MISSING = "[Some of this PDF's text is in a font that cannot be read, and is missing here.]";
+
+/** Whether the PDF at hand has asked for a character map. */
+let lacksMap = false;
+
+// Many Chinese, Japanese and Korean PDFs only name the map from their codes to characters. unpdf comes without those
+// maps, and drops such text without a word. Its request for one, which comes here, is the only sign of that.
+class BinaryDataFactory {
+  async fetch({ kind, filename }: { kind: string; filename: string }): Promise<never> {
+    lacksMap ||= kind === "cMapUrl";
+    throw new Error(`There is no ${filename}.`);
+  }
+}
+
 async function* pdfParts(bytes: Buffer): AsyncGenerator<Part> {
   const unpdf = await import("unpdf");
-  const pdf = await unpdf.getDocumentProxy(new Uint8Array(bytes), { verbosity: 0 }).catch((error) => {
-    throw new Error(error.name === "PasswordException" ? "It has a password." : `It is damaged: ${reason(error)}`);
-  });
-  if (bytes.length <= WHOLE_SCAN_MAX_BYTES && (await isShortScan(unpdf, pdf))) {
+  lacksMap = false;
+  const pdf = await unpdf
+    .getDocumentProxy(new Uint8Array(bytes), { verbosity: 0, BinaryDataFactory })
+    .catch((error) => {
+      throw new Error(error.name === "PasswordException" ? "It has a password." : `It is damaged: ${reason(error)}`);
+    });
+  if (bytes.length <= WHOLE_SCAN_MAX_BYTES && (await goesWhole(unpdf, pdf))) {
     const { text } = await unpdf.extractText(pdf, { mergePages: true });
-    yield { text: `[A scanned PDF.]\n${text}`, blocks: async () => [blockOf("document", "application/pdf", bytes)] };
+    const heading = lacksMap ? TEXT_MISSING : "[A scanned PDF.]";
+    yield { text: `${heading}\n${text}`, blocks: async () => [blockOf("document", "application/pdf", bytes)] };
     return;
   }
   for (let number = 1; number <= pdf.numPages; number++) {
     const text = await pdfPageText(pdf, number);
     const blocks = text.length < PAGE_TEXT_MIN_CHARS ? () => scanOf(unpdf, pdf, number) : undefined;
-    yield { text: `[Page ${number} of ${pdf.numPages}]\n${text}`, blocks };
+    yield { text: `[Page ${number} of ${pdf.numPages}]\n${text}\n${lacksMap ? TEXT_MISSING : ""}`, blocks };
   }
 }
 
-/** Such a PDF goes to the provider whole, which draws its pages better than we can. It takes no encrypted one. */
-async function isShortScan(unpdf: Unpdf, pdf: Pdf): Promise<boolean> {
+/** A short PDF whose text we cannot get goes to the provider, which draws its pages. It takes no encrypted one. */
+async function goesWhole(unpdf: Unpdf, pdf: Pdf): Promise<boolean> {
   if (pdf.numPages > WHOLE_SCAN_MAX_PAGES || (await pdf.getPermissions())) return false;
   const { text } = await unpdf.extractText(pdf);
+  if (lacksMap) return true;
   if (text.some((page) => page.length >= PAGE_TEXT_MIN_CHARS)) return false;
   const { pages } = await unpdf.inspectPages(pdf);
   return pages.some((page) => page.imageCount > 0) || pages.every((page) => page.textLength === 0);

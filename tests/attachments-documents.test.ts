@@ -76,6 +76,22 @@ function scan(pageCount) {
   return `%PDF-1.4\n${objects.map((body, i) => `${i + 1} 0 obj\n${body}\nendobj\n`).join("")}trailer<</Root 1 0 R>>`;
 }
 
+test("a PDF whose Japanese text cannot be read goes whole, or else says what is missing", async () => {
+  const cid = "/Subtype/CIDFontType0/BaseFont/HeiseiMin-W3/CIDSystemInfo<</Registry(Adobe)/Ordering(Japan1)>>";
+  const font = `/Subtype/Type0/BaseFont/HeiseiMin-W3/Encoding/UniJIS-UCS2-H/DescendantFonts[<<${cid}>>]`;
+  const japanese = (pageCount) => scan(pageCount).replaceAll("/Subtype/Type1/BaseFont/Helvetica", font);
+  const short = withFile("a.pdf", japanese(1));
+  await short.attach();
+  expect(blocksIn(short, "document")).toHaveLength(1);
+  expect(short.asked()).toContain("font that cannot be read");
+  expect(await withFile("a.pdf", japanese(21)).read()).toMatch(/^\[Page 1 of 21]\s+\[Some .* font that cannot be read/);
+});
+
+test("a PDF is read though text comes ahead of its header", async () => {
+  const bytes = Buffer.concat([Buffer.from("Warning: headers already sent\n"), fixture("lease.pdf")]);
+  expect(await withFile("a.pdf", bytes).read()).toContain("[Page 1 of 1]\nLease & счёт");
+});
+
 test("a short scan goes whole, and a long one as images, four pages at a time", async () => {
   const short = withFile("a.pdf", scan(2));
   await short.attach();
