@@ -4,7 +4,7 @@ import { describe, expect, test } from "vitest";
 import { launch, planckclaw } from "./support/agent.ts";
 import { failure, fakeAnthropic, parrot, textOf } from "./support/anthropic.ts";
 import { CHANNEL, fakeDiscord } from "./support/discord.ts";
-import { configOf, folder } from "./support/harness.ts";
+import { configOf, folder, serve } from "./support/harness.ts";
 import { fakeTelegram } from "./support/telegram.ts";
 
 describe("doctor", () => {
@@ -52,6 +52,23 @@ describe("doctor", () => {
     expect(checks.filter((check) => !check.ok).map((check) => `${check.detail} ${check.fix}`)).toEqual([
       expect.stringContaining(cause),
     ]);
+  });
+
+  test.each([
+    ["", true],
+    ["127.0.0.1", false],
+  ])("takes the proxy from config.env: with NO_PROXY=%s, the chat is tried through it: %s", async (NO_PROXY, used) => {
+    const asked = [];
+    const proxy = serve({
+      fetch(request) {
+        asked.push(request.url);
+        return new Response("", { status: 502 });
+      },
+    });
+    const dir = folder({ "config.env": configOf({ ...fakeDiscord().env, HTTP_PROXY: proxy.url, NO_PROXY }) });
+    const { code } = await planckclaw(["doctor"], { dir });
+    expect(asked.some((url) => url.includes("/api/v10/"))).toBe(used);
+    expect(code).toBe(used ? 1 : 0);
   });
 
   test("checks Telegram", async () => {

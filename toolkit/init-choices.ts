@@ -109,7 +109,7 @@ export async function listModels(provider: string, env: Env): Promise<string[]> 
   const headers = new Headers(isAnthropic ? { "anthropic-version": "2026-10-21" } : {});
   if (key) headers.set("authorization", `Bearer ${key}`);
   const url = base.replace(/\/*$/, isAnthropic ? "/v1/models?limit=100" : "/models");
-  const answer = await fetchJson<{ data: Model[] }>(url, { headers }).catch(() => undefined);
+  const answer = await fetchJson<{ data: Model[] }>(env, url, { headers }).catch(() => undefined);
   const all = Array.isArray(answer?.body?.data) ? answer.body.data : [];
 
   const takesTools = (model: Model): boolean => model.supported_parameters?.includes("tools") ?? true;

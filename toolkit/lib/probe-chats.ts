@@ -6,11 +6,14 @@ import type { Check } from "./probe.ts";
 import { type Env, mask, splitList } from "./settings.ts";
 
 const TIMEOUT_MS = 15_000;
+const PROXY_SETTING = /^(HTTPS?|ALL|NO)_PROXY$/i;
 const Http = { Ok: 200, BadRequest: 400, Unauthorized: 401 };
 
 type Answer<T> = { status: number; body: Partial<T> };
 
-export async function fetchJson<T>(url: string, init: RequestInit = {}): Promise<Answer<T>> {
+/** Bun takes the proxy from this process's environment, which lacks what config.env sets. */
+export async function fetchJson<T>(env: Env, url: string, init: RequestInit = {}): Promise<Answer<T>> {
+  for (const [name, value] of Object.entries(env)) if (PROXY_SETTING.test(name) && value) process.env[name] = value;
   const response = await fetch(url, { ...init, signal: AbortSignal.timeout(TIMEOUT_MS) });
   return { status: response.status, body: (await response.json().catch(() => ({}))) as Partial<T> };
 }
@@ -37,7 +40,7 @@ const union = (sets: (string | bigint)[]): bigint => sets.reduce<bigint>((all, s
 function discord<T>(env: Env, path: string, method = "GET"): Promise<Answer<T>> {
   const api = (env.DISCORD_API_URL ?? "https://discord.com/api/v10").replace(/\/+$/, "");
   const headers = { authorization: `Bot ${env.DISCORD_BOT_TOKEN}`, "user-agent": "DiscordBot (planckclaw, 1)" };
-  return fetchJson<T>(api + path, { headers, method });
+  return fetchJson<T>(env, api + path, { headers, method });
 }
 
 /** What the bot's roles grant; then the channel's overwrites for everyone, for those roles, and for the bot itself. */
@@ -112,7 +115,7 @@ async function checkDiscord(env: Env): Promise<Check[]> {
 export function telegram<T>(env: Env, method: string, parameters: object = {}): Promise<Answer<{ result: T }>> {
   const api = (env.TELEGRAM_API_URL || "https://api.telegram.org").replace(/\/+$/, "");
   const request = { method: "POST", headers: { "content-type": "application/json" }, body: JSON.stringify(parameters) };
-  return fetchJson(`${api}/bot${env.TELEGRAM_BOT_TOKEN}/${method}`, request);
+  return fetchJson(env, `${api}/bot${env.TELEGRAM_BOT_TOKEN}/${method}`, request);
 }
 
 async function checkTelegram(env: Env): Promise<Check[]> {
