@@ -173,13 +173,13 @@ test("each process gets only its own secrets, and the debug log has none", async
   expect(agent.err.all.join()).not.toContain("CANARY");
 });
 
-test("the shell bridge in the docs works through --interact", async () => {
+test.each(["ping\n", "ping"])("the shell bridge in the docs works through --interact: %j", async (input) => {
   const [, script] = read(ROOT, "docs/bridges.md").match(/```sh\n(#!.*?)```/s);
   const model = fakeAnthropic(() => answer("pong"));
   const { stdout, code } = await planckclaw(["--interact", "./chat.sh"], {
     dir: folder({ "chat.sh": script }),
     env: model.env,
-    input: "ping\n",
+    input,
   });
   expect({ code, stdout }).toEqual({ code: 0, stdout: "pong" });
 });
