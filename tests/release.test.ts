@@ -1,12 +1,12 @@
 // What an owner stored or wrote with a released version keeps working.
 
-import { cpSync } from "node:fs";
+import { cpSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { launch, planckclaw } from "./support/agent.ts";
 import { fakeAnthropic, textOf } from "./support/anthropic.ts";
 import { CHANNEL, fakeDiscord } from "./support/discord.ts";
-import { folder, ROOT, read } from "./support/harness.ts";
+import { BUN, CORE, folder, ROOT, read, run } from "./support/harness.ts";
 import { fakeTelegram, OWNER } from "./support/telegram.ts";
 
 const RELEASE = join(ROOT, "tests/fixtures/release-1");
@@ -75,4 +75,29 @@ test.each([
   expect({ code, stdout }).toEqual({ code: 0, stdout: "result: 4\nre: hi" });
   expect(model.refused).toEqual([]);
   expect(read(dir, "memory/archive.jsonl")).not.toBe(released("memory/archive.jsonl"));
+});
+
+test.each([
+  ["files.ts", "cacheDir"],
+  ["probe.ts", "askBridge checkChat checkModel"],
+  ["settings.ts", "ROOT envFor isScript settingsOf"],
+  ["prepare.ts", "DEFAULT_SOUL FIFOS fifoDirFault fifoDirs historyDamage isRunning lockMemory undoCompaction"],
+])("toolkit/lib/%s still exports %s", async (file, names) => {
+  const exported = await import(join(ROOT, "toolkit/lib", file));
+  expect(names.split(" ").filter((name) => !exported[name])).toEqual([]);
+});
+
+test("a script of its time can prepare a run, and open an encrypted backup", async () => {
+  const script = `
+    import { decrypt, unpack } from "${ROOT}/toolkit/lib/archive.ts";
+    import { prepareCore, prepareFifos, prepareMemory } from "${ROOT}/toolkit/lib/prepare.ts";
+    import { loadEnv, settingsOf } from "${ROOT}/toolkit/lib/settings.ts";
+    prepareMemory(".");
+    prepareFifos(settingsOf(loadEnv()));
+    const backup = await unpack(await decrypt(await Bun.file("${RELEASE}/backup.tar.gz.age").bytes(), "correct horse"));
+    console.log(await prepareCore(), backup.entries.has("memory/soul.md"));`;
+  const dir = folder();
+  expect((await run([BUN, "-e", script], { dir })).stdout).toBe(`${CORE} true`);
+  expect(read(dir, "soul.md")).toContain("helpful");
+  expect(readdirSync(join(dir, "fifo"))).toHaveLength(6);
 });

@@ -93,6 +93,11 @@ test("a filter that fails at the end of its input is told what to change", async
   expect((await agent.end()).stderr).toContain("it must exit with 0 at the end of its input");
 });
 
+test("a bridge that was saved with Windows line ends is told so", async () => {
+  const refused = await planckclaw(["--brain", "./brain"], { dir: folder({ brain: "#!/bin/sh\r\ncat\r\n" }) });
+  expect(refused).toMatchObject({ code: 78, stderr: expect.stringContaining("Windows line ends") });
+});
+
 test("a bridge leaves its bytecode for the next start, and an edit still counts", async () => {
   const root = folder();
   for (const name of [...JSON.parse(read(ROOT, "package.json")).files, "planckclaw"]) {

@@ -249,7 +249,7 @@ export async function encrypt(archive: Chunks, phrase: string): Promise<Chunks> 
   return encrypter.encrypt(toWebStream(archive));
 }
 
-async function decrypt(encrypted: Chunks, phrase: string): Promise<Chunks> {
+async function decryptChunks(encrypted: Chunks, phrase: string): Promise<Chunks> {
   const { Decrypter } = await import("age-encryption");
   const decrypter = new Decrypter();
   decrypter.addPassphrase(phrase);
@@ -260,6 +260,11 @@ async function decrypt(encrypted: Chunks, phrase: string): Promise<Chunks> {
   }
 }
 
+/** For a small archive, held in memory. */
+export async function decrypt(bytes: Uint8Array, phrase: string): Promise<Uint8Array> {
+  return buffer(await decryptChunks(new Blob([bytes as Uint8Array<ArrayBuffer>]).stream(), phrase));
+}
+
 /** A backup file's tar.gz. The passphrase is asked for only if the file is encrypted. */
 export async function openArchive(path: string, getPhrase: () => string | Promise<string>): Promise<Chunks> {
   const file = fs.createReadStream(path, { highWaterMark: CHUNK_BYTES });
@@ -267,5 +272,5 @@ export async function openArchive(path: string, getPhrase: () => string | Promis
   const start: Buffer | null = file.read();
   if (start) file.unshift(start);
   const isEncrypted = start?.toString("latin1", 0, AGE_MAGIC.length) === AGE_MAGIC;
-  return isEncrypted ? decrypt(file, await getPhrase()) : file;
+  return isEncrypted ? decryptChunks(file, await getPhrase()) : file;
 }

@@ -21,7 +21,10 @@ const OPENAI_ADDRESS = /^https:\/\/([\w-]+\.)?api\.openai\.com(:443)?(\/|$)/i;
 const API_SETTINGS = ["PLANCKCLAW_API_PORT", "PLANCKCLAW_API_TOKEN"];
 const CORE_SETTING = /^(HISTORY_(MAX|KEEP|WINDOW)|PLANCKCLAW_(DIR|FIFO_DIR|EXTENSIONS))$/;
 const SCRIPT = /\.[cm]?[jt]s$/;
+const WINDOWS_FIRST_LINE = /^#![^\n]*\r/;
 const SOURCE_MAX_BYTES = 1024 * 1024;
+
+export const isScript = (path: string): boolean => SCRIPT.test(path);
 
 /** Whether requests go to OpenAI itself, whose current models take tools only at /v1/responses. */
 export const isOpenAiItself = (env: Env): boolean => !env.OPENAI_BASE_URL || OPENAI_ADDRESS.test(env.OPENAI_BASE_URL);
@@ -68,6 +71,11 @@ function isExecutable(path: string): boolean {
   }
 }
 
+/** The system cannot start such a script, and would say only that it is "not found". */
+function isWindowsScript(path: string): boolean {
+  return statSync(path).size <= SOURCE_MAX_BYTES && WINDOWS_FIRST_LINE.test(readFileSync(path, "utf8"));
+}
+
 function pickBridge(role: Role, env: Env): Bridge {
   const setting = `PLANCKCLAW_${role.toUpperCase()}`;
   const wanted = env[setting];
@@ -83,8 +91,11 @@ function pickBridge(role: Role, env: Env): Bridge {
   }
   const original = BUNDLED[role].find((bundled) => isCopyOf(bundled, path));
   if (original) return bundledBridge(original, env, path);
-  if (!SCRIPT.test(path) && !isExecutable(path)) {
+  if (!isScript(path) && !isExecutable(path)) {
     throw new SetupError(`${flag}: ${path} is not executable. Run chmod +x on it.`);
+  }
+  if (!isScript(path) && isWindowsScript(path)) {
+    throw new SetupError(`${flag}: ${path} has Windows line ends (CRLF). Save it with LF.`);
   }
   return { name: path, path, bundled: false };
 }
@@ -145,7 +156,7 @@ export function unusedSettings(settings: Settings): { detail: string; fix: strin
 /** A script is run by our own Bun, which must not add a stray .env file to the settings. */
 export function commandFor({ path, bundled }: Bridge): string[] {
   if (bundled) return [process.execPath, "--no-env-file", "--preload", join(import.meta.dirname, "bytecode.ts"), path];
-  return SCRIPT.test(path) ? [process.execPath, "--no-env-file", path] : [path];
+  return isScript(path) ? [process.execPath, "--no-env-file", path] : [path];
 }
 
 /** What a chat's banner calls the model. */

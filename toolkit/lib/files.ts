@@ -4,6 +4,8 @@ import { isUtf8 } from "node:buffer";
 import { existsSync, mkdirSync, readFileSync, realpathSync, renameSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 
+export { cacheDir } from "./install.ts"; // Version 0.1 had it here.
+
 const UTF16LE_START = /^(\xff\xfe|[^\0]\0[^\0]\0)/;
 const UTF16BE_START = /^(\xfe\xff|\0[^\0]\0[^\0])/;
 const UTF8_OR_BYTE = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|[\x80-\xff]/g;

@@ -44,13 +44,14 @@ export function requirePlatform(): void {
 }
 
 /** A package is never written to, so what is built from it is kept in the owner's cache. */
-const cacheDir = (): string => join(process.env.XDG_CACHE_HOME || join(homeDir(), ".cache"), "planckclaw");
+export const cacheDir = (id = ""): string =>
+  join(process.env.XDG_CACHE_HOME || join(homeDir(), ".cache"), "planckclaw", id);
 
 export const bytecodeDir = (): string => join(IS_PACKAGE ? cacheDir() : ROOT, ".bytecode");
 
 function corePath(source: string): string {
   if (!IS_PACKAGE) return join(ROOT, "planckclaw");
-  return join(cacheDir(), Bun.hash(readFileSync(source)).toString(36), "planckclaw");
+  return join(cacheDir(Bun.hash(readFileSync(source)).toString(36)), "planckclaw");
 }
 
 /** The core's path. It is built if it is missing or stale, by a process of its own that takes its memory with it. */

@@ -8,6 +8,8 @@ import { COMMAND } from "./install.ts";
 import { DEFAULT_SOUL } from "./memory.ts";
 import { type Env, mask } from "./settings.ts";
 
+export { checkChat } from "./probe-chats.ts"; // Version 0.1 had it here.
+
 const BRIDGE_MS = 60_000;
 const CORE_MAX_TOKENS = 1024;
 const MESSAGE = "Say OK.";
@@ -19,7 +21,7 @@ export type Check = { name: string; detail: string; fix?: string };
 export type Trial = { orders: Claw.Turn; tools: Claw.Definition[]; status?: string; mcp?: string };
 
 /** Runs a bridge as a filter, and returns its frames. It has no FIFOs, so no job fires and nothing is posted. */
-async function askBridge(role: Role, settings: Settings, input: string, extra: Env = {}): Promise<string[]> {
+export async function askBridge(role: Role, settings: Settings, input: string, extra: Env = {}): Promise<string[]> {
   const env = { ...envFor(role, settings), PLANCKCLAW_FIFO_DIR: "/dev/null", PLANCKCLAW_EXTENSIONS: "1", ...extra };
   const [program = "", ...args] = commandFor(settings.bridges[role]);
   const { execa } = await import("execa");

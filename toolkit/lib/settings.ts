@@ -7,6 +7,10 @@ import type { Role } from "./bridges.ts";
 import { CONFIG, type Entry, lineError, readConfig, SetupError } from "./config.ts";
 import { homeDir } from "./install.ts";
 
+// Version 0.1 had these here.
+export { type Bridge, envFor, isScript, type Role, type Settings, settingsOf } from "./bridges.ts";
+export { ROOT } from "./install.ts";
+
 export type Env = Record<string, string | undefined>;
 
 /** Who may see each secret: those bundled bridges, or the owner's own bridge in that role. */
