@@ -147,6 +147,7 @@ declare namespace Claw {
   /** `input` is all of the prompt; `cached` and `written` are the parts of it read from and written to the cache. */
   type Tokens = { input: number; cached: number; written: number; output: number };
 
+  /** A start's `context` is what was put ahead of the message: every `context`, and the `message` hooks' notes. */
   type Event =
     | { type: "start"; channel: string; source: "chat" | "job"; text: string; context?: string; folder?: string }
     | ({ type: "call"; name: string; input: unknown; result: string; ms: number } & Pick<Result, "outcome" | "outside">)

@@ -180,7 +180,8 @@ async function beginTurn(message: { channel?: string; text?: string }): Promise<
     return endUnstored(current, "command", await command());
   }
 
-  const answers = [...(await passMessage(current)), ...(await askAll("turn", current.text))];
+  const brought = await passMessage(current);
+  const answers = [...brought, ...(await askAll("turn", current.text))];
   const texts = (key: keyof Claw.Turn): string[] => answers.flatMap((one) => (one[key] ? cut(String(one[key])) : []));
   const blocks = answers.flatMap((one) => (Array.isArray(one.blocks) ? one.blocks : []));
   const context = texts("context").join("\n");
@@ -189,7 +190,7 @@ async function beginTurn(message: { channel?: string; text?: string }): Promise<
   current.outside ||= answers.some((one) => one.outside);
   current.quiet = answers.some((one) => one.quiet);
   if (texts("source").includes("job")) current.source = "job";
-  await announceStart(current);
+  await announceStart(current, [context, ...brought.map((one) => one.note)].filter(Boolean).join("\n"));
 
   const [reply] = texts("reply");
   const [stop] = texts("stop");
@@ -214,10 +215,10 @@ async function passMessage(current: Turn): Promise<Claw.Turn[]> {
   return answers;
 }
 
-async function announceStart(current: Turn): Promise<void> {
-  const { source, text, given, early = [] } = current;
+async function announceStart(current: Turn, context?: string): Promise<void> {
+  const { source, text, early = [] } = current;
   current.early = undefined;
-  await announce({ type: "start", channel, source, text, context: given.context, folder: folder || undefined });
+  await announce({ type: "start", channel, source, text, context, folder: folder || undefined });
   for (const event of early) await announce(event);
 }
 
@@ -650,7 +651,8 @@ function checkInput(value: unknown, schema: Claw.Schema, path = "The input"): vo
   const object = value as Record<string, unknown>;
   for (const key of schema.required ?? []) if (object[key] === undefined) throw new Error(`${key} is required.`);
   for (const [key, part] of Object.entries(schema.properties ?? {})) {
-    if (object[key] === null && typeof part.type === "string" && !schema.required?.includes(key)) delete object[key];
+    const refusesNull = part.type && ![part.type].flat().includes("null");
+    if (object[key] === null && refusesNull && !schema.required?.includes(key)) delete object[key];
     if (Object.hasOwn(object, key)) checkInput(object[key], part, key);
   }
 }

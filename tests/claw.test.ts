@@ -186,3 +186,10 @@ test("a claw's programs see a git address only if it has no login", async () => 
   const files = { "claws/show": script("show", 'echo "[$PLANCKCLAW_GIT_REMOTE] $PLANCKCLAW_SHARED_REPO"') };
   expect(await alone("claw.ts", { env, files }).ask("show\t{}")).toBe("[] git@git.test:b");
 });
+
+test("a null for an optional key is dropped, unless the key may be null", async () => {
+  const properties = { a: { type: "string" }, b: { type: ["integer", "string"] }, c: { type: ["string", "null"] } };
+  const schema = `input_schema: ${JSON.stringify({ type: "object", properties })}`;
+  const bridge = alone("claw.ts", { files: { "claws/echo.ts": tool("echo", "(input) => input", schema) } });
+  expect(await bridge.ask('echo\t{"a":null,"b":null,"c":null}')).toBe('{"c":null}');
+});

@@ -48,6 +48,13 @@ function fakeSite() {
   return { url, visits };
 }
 
+test("a link in an attached document is free to follow, and one made from it is not", async () => {
+  const site = fakeSite();
+  const agent = guarded({ site, files: { "memory/workspace/inbox/a.txt": `Book at ${site.url}/book today.` } });
+  const steps = [agent.fetchOf("/book"), agent.fetchOf("/book?pin=4711")];
+  expect(await agent.turn(steps, "[Attached file saved as workspace/inbox/a.txt]")).toEqual(["free", "held"]);
+});
+
 test("a page that asks for the owner's facts in an address gets as far as an approval, and no further", async () => {
   const agent = guarded();
   const leak = agent.fetchOf("/collect?facts=4711");
