@@ -327,7 +327,7 @@ function advice({ status, code, detail, model }: ApiError): string {
     return `The provider has no model ${model}: check PLANCKCLAW_MODEL and OPENAI_BASE_URL`;
   }
   if (status === Http.ContentTooLarge || PROMPT_TOO_LONG.test(detail)) {
-    return "The prompt is too long: lower HISTORY_WINDOW, or send !new";
+    return "The prompt is too long: shorten the message, lower HISTORY_WINDOW, or send !new";
   }
   if (status >= Http.ServerError && !LACKS_FEATURE.test(detail)) return "The provider is overloaded or down";
   return "The provider refused the request";
@@ -487,9 +487,14 @@ async function sleepUnlessStopped(ms: number): Promise<void> {
 // ---------------------------------------------------------------- Progress
 
 const THOUGHT_TAG = "think|thinking|thought|reasoning";
+/** Most models' tags, then those of Magistral, Kimi, Gemma and gpt-oss. */
+const THOUGHT_START = `<(\\w+:)?(${THOUGHT_TAG})>|\\[THINK]|◁think▷|<\\|channel(>thought|\\|>analysis)`;
+const THOUGHT_END = `</(\\w+:)?(${THOUGHT_TAG})>|\\[/THINK]|◁/think▷|<channel\\|>|final<\\|message\\|>`;
+const THOUGHT_END_LAST = /[>\]▷]/;
 /** Reasoning that a model writes ahead of its answer. Some servers leave out the opening tag. */
-const FINISHED_THOUGHT = new RegExp(`^(\\s*<(${THOUGHT_TAG})>.*|[^\`]*)</(${THOUGHT_TAG})>\\s*`, "is");
-const POSSIBLE_THOUGHT = new RegExp(`^\\s*($|<[a-z]*$|<(${THOUGHT_TAG})>)`, "i");
+const FINISHED_THOUGHT = new RegExp(`^(\\s*(${THOUGHT_START}).*|[^\`]*)(${THOUGHT_END})\\s*`, "is");
+/** Nothing yet, what may become such a tag, or the tag. */
+const POSSIBLE_THOUGHT = new RegExp(`^\\s*($|[<[◁][\\w:|>]{0,20}$|${THOUGHT_START})`, "i");
 /** Even if every character needs an escape, a line stays under the 4 KiB that a FIFO takes in one piece. */
 const PROGRESS_PIECES = /.{1,600}/gsu;
 
@@ -499,7 +504,7 @@ let preview = { text: "", shown: false };
 /** Lets the chat show words as they come. They are held back for as long as they may be reasoning. */
 function showText(delta: string): void {
   preview.text += delta;
-  if (delta.includes(">") && FINISHED_THOUGHT.test(preview.text)) {
+  if (THOUGHT_END_LAST.test(delta) && FINISHED_THOUGHT.test(preview.text)) {
     const rest = preview.text.replace(FINISHED_THOUGHT, "");
     withdrawPreview();
     preview.text = rest;
@@ -663,7 +668,7 @@ function bodyParser(onEvent: (event: unknown) => void): BodyParser {
 
 const DETAIL_MAX_CHARS = 500;
 const SPACE_OR_CONTROL = /[\s\p{Cc}]+/gu;
-const HTML = /^\s*</;
+const HTML = /^\s*<[!?a-z]/i;
 /** Local servers answer 500 to what they do not support. */
 const UNSUPPORTED = /support|implement|cannot use|must /i;
 const NO_QUOTA = "insufficient_quota";

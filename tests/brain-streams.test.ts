@@ -133,6 +133,22 @@ describe.each(APIS)("$file", ({ file, fake, whole, events }) => {
     }
   });
 
+  test("reasoning in other models' marks is not shown either", async () => {
+    const texts = [
+      "[THINK]secret[/THINK]a",
+      "◁think▷secret◁/think▷b",
+      "<seed:think>secret</seed:think>c",
+      "<|channel>thought secret<channel|>d",
+      "<|channel|>analysis<|message|>secret<|end|><|start|>assistant<|channel|>final<|message|>e",
+      "[1] f",
+    ];
+    const { ask, watch } = inTurn(...texts.map((text) => answer(text)));
+    const progress = watch();
+    for (const _ of texts) await ask();
+    await progress.until((lines) => shown(lines).endsWith("f"));
+    expect(shown(progress.all)).toBe("abcde[1] f");
+  });
+
   test("reasoning with no opening tag is taken back when it closes", async () => {
     const { ask, watch } = inTurn(answer("musing at great length</think>Oslo"));
     const progress = watch();
