@@ -552,7 +552,7 @@ const THOUGHT_END_LAST = /[>\]▷]/;
 /** Reasoning that a model writes ahead of its answer. Some servers leave out the opening tag. */
 const FINISHED_THOUGHT = new RegExp(`^(\\s*(${THOUGHT_START}).*|[^\`]*)(${THOUGHT_END})\\s*`, "is");
 /** Nothing yet, what may become such a tag, or the tag. */
-const POSSIBLE_THOUGHT = new RegExp(`^\\s*($|[<[◁][\\w:|>]{0,20}$|${THOUGHT_START})`, "i");
+const POSSIBLE_THOUGHT = new RegExp(`^\\s*($|[<[◁][\\w:|]{0,20}$|<\\|channel\\|?>\\w{0,7}$|${THOUGHT_START})`, "i");
 /** Even if every character needs an escape, a line stays under the 4 KiB that a FIFO takes in one piece. */
 const PROGRESS_PIECES = /.{1,600}/gsu;
 

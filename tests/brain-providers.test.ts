@@ -65,7 +65,7 @@ describe("errors", () => {
       "400: Failed: No images, please",
     ],
     ["plain text", new Response("bad\n\x1b[2J sk-CANARY", { status: 400 }), "400: bad [2J [secret]"],
-    ["DashScope", Response.json({ error: { message: "<400> Input too big" } }, { status: 400 }), "<400> Input too big"],
+    ["DashScope", json(400, { error: { message: "<400> Bad range" } }), "400: <400> Bad range"],
     ["a web page", new Response("<html>Blocked</html>", { status: 403 }), "403: Forbidden"],
     ["a 404 for a feature", refusal("No endpoints support image input", 404), "404: No endpoints support image input"],
     ["an event", sse([{ error: { code: "invalid_image", message: "Bad image" } }]), "400: Bad image"],
