@@ -1162,10 +1162,23 @@ function spawn(command: string[], options: Claw.SpawnOptions, signal: AbortSigna
   return { stdin: child.stdin, stdout: child.stdout, stderr: child.stderr, exited: child.exited.finally(kill), kill };
 }
 
-async function exec(command: string[], options: Claw.SpawnOptions, cancelSignal: AbortSignal): Promise<string> {
+/** How a program ended, in execa's words. */
+type Ended = {
+  stdout?: string;
+  stderr?: string;
+  failed: boolean;
+  timedOut: boolean;
+  isMaxBuffer: boolean;
+  exitCode?: number;
+  signal?: string;
+  originalMessage?: string;
+};
+
+async function runProgram(command: string[], options: Claw.SpawnOptions, cancelSignal: AbortSignal): Promise<Ended> {
   const { cwd, env = PROGRAM_ENV, timeoutMs = TOOL_MS } = options;
-  const { execa } = (await import(findPackage("execa"))) as typeof import("execa");
-  const running = execa("/bin/sh", shellArguments(command, options), {
+  const found = (await import(findPackage("execa")).catch(() => {})) as typeof import("execa") | undefined;
+  if (!found) return runWithoutExeca(command, options, cancelSignal);
+  const running = found.execa("/bin/sh", shellArguments(command, options), {
     cwd,
     env,
     extendEnv: false,
@@ -1178,7 +1191,33 @@ async function exec(command: string[], options: Claw.SpawnOptions, cancelSignal:
     reject: false,
   });
   running.nodeChildProcess.once("exit", () => killGroup(running.pid));
-  const { stdout, stderr, failed, timedOut, isMaxBuffer, exitCode, signal, originalMessage } = await running;
+  return running;
+}
+
+/** For a copy of this file in a project that does not have execa. */
+async function runWithoutExeca(command: string[], options: Claw.SpawnOptions, signal: AbortSignal): Promise<Ended> {
+  const deadline = AbortSignal.timeout(options.timeoutMs ?? TOOL_MS);
+  const child = spawn(command, options, AbortSignal.any([signal, deadline]));
+  let bytes = 0;
+  const collect = async (stream: ReadableStream<Uint8Array>): Promise<string> => {
+    const chunks: Uint8Array[] = [];
+    for await (const chunk of stream) {
+      chunks.push(chunk);
+      bytes += chunk.length;
+      if (bytes > FLOOD_BYTES) child.kill();
+    }
+    return Buffer.concat(chunks).toString();
+  };
+  void child.stdin.end();
+  const [stdout, stderr, exitCode] = await Promise.all([collect(child.stdout), collect(child.stderr), child.exited]);
+  const isMaxBuffer = bytes > FLOOD_BYTES;
+  return { stdout, stderr, exitCode, failed: exitCode !== 0, timedOut: deadline.aborted, isMaxBuffer };
+}
+
+async function exec(command: string[], options: Claw.SpawnOptions, cancelSignal: AbortSignal): Promise<string> {
+  const { timeoutMs = TOOL_MS } = options;
+  const ended = await runProgram(command, options, cancelSignal);
+  const { stdout, stderr, failed, timedOut, isMaxBuffer, exitCode, signal, originalMessage } = ended;
   const printed = [stdout, stderr].map((text = "") => text.slice(0, TEXT_MAX_BYTES + 1).trimEnd());
   const output = printed.filter(Boolean).join("\n");
   if (isMaxBuffer) return `[It was stopped for printing over 8 MiB.]\n${output}`;

@@ -90,6 +90,20 @@ test("a claw that hangs or spins is stopped", async () => {
   expect(await bridge.ask("get_time\t{}")).toContain("Unix time");
 });
 
+test("a copy with no packages in reach still runs programs, within the limits", async () => {
+  const files = {
+    "claws/greet": script("greet", "echo hi"),
+    "claws/fails": script("fails", "echo why >&2; exit 2"),
+    "claws/sleep": script("sleep", "sleep 600"),
+    "claws/flood": script("flood", "yes"),
+  };
+  const bridge = alone("claw.ts", { files, env: { NODE_PATH: "" }, constants: { TOOL_MS: 1000 } });
+  expect(await bridge.ask("greet\t{}")).toBe("hi");
+  expect(await bridge.ask("fails\t{}")).toBe("Error: It exited with 2.\nwhy");
+  expect(await bridge.ask("sleep\t{}")).toContain("timed out");
+  expect(await bridge.ask("flood\t{}")).toContain("over 8 MiB");
+});
+
 test("a hook that hangs is left out of later messages", async () => {
   const hook =
     'import { appendFileSync } from "node:fs"; export function turn() { appendFileSync("calls", "x"); for (;;); }';
