@@ -721,11 +721,20 @@ function clawFiles(): Map<string, boolean> {
 
   const files = new Map<string, boolean>();
   for (const name of named) {
-    if (!BUNDLED_DIR || !/^\w/.test(name) || named.includes(`-${name}`) || own.includes(`${name}.ts`)) continue;
-    files.set(join(BUNDLED_DIR, isDefault(name) ? "" : "optional", `${name}.ts`), false);
+    if (!BUNDLED_DIR || !/^\w/.test(name) || named.includes(`-${name}`)) continue;
+    builtIn.problems.delete(name);
+    if (own.includes(`${name}.ts`)) noteReplacement(name);
+    else files.set(join(BUNDLED_DIR, isDefault(name) ? "" : "optional", `${name}.ts`), false);
   }
   for (const name of own) files.set(join(OWN_DIR, name), true);
   return files;
+}
+
+/** An owner's usage.ts may be older than ours, and about something else. It must not silently switch off the cap. */
+function noteReplacement(name: string): void {
+  if (name === "memory" || !DEFAULT_CLAWS.includes(name)) return;
+  const advice = `Rename it to have both, or add -${name} to PLANCKCLAW_CLAWS if that is what you want.`;
+  report(builtIn, name, `Your ${name}.ts replaces the bundled ${name} claw. ${advice}`);
 }
 
 function stampOf(file: string): string | undefined {

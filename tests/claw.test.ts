@@ -207,3 +207,11 @@ test("a null for an optional key is dropped, unless the key may be null", async 
   const bridge = alone("claw.ts", { files: { "claws/echo.ts": tool("echo", "(input) => input", schema) } });
   expect(await bridge.ask('echo\t{"a":null,"b":null,"c":null}')).toBe('{"c":null}');
 });
+
+test("an owner's file that takes a default claw's place is named, unless that claw is off", async () => {
+  const files = { "claws/usage.ts": tool("power_usage", '() => "3 kWh"') };
+  const [unaware, aware] = ["", "-usage"].map((claws) => launch({ files, env: { PLANCKCLAW_CLAWS: claws } }));
+  expect(await unaware.say("!call power_usage")).toBe("3 kWh");
+  expect(await unaware.say("!status")).toContain("Your usage.ts replaces the bundled usage claw");
+  expect(await aware.say("!status")).not.toContain("Problem");
+});
