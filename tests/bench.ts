@@ -38,6 +38,7 @@ const WARM_UP = 200;
 const STARTS = 11;
 const WORKSPACE = { smallFiles: 500, pieceBytes: 500_000 };
 const REST_OF_ANSWER_MS = 500;
+const PEAK_POLL_MS = 20;
 const IDLE_MS = 30_000;
 /** Bun collects garbage each second until the heap has been still for half a minute. */
 const SETTLE_MS = 45_000;
@@ -195,6 +196,16 @@ async function growth(root) {
   return figures;
 }
 
+/** The kernel's own `maxRSS` would include this process, from which the child was forked. */
+async function peakBytes(child) {
+  let peak = 0;
+  while (child.exitCode === null && !child.signalCode) {
+    peak = Number(read(`/proc/${child.pid}/status`).match(/VmHWM:\s*(\d+)/)?.[1] ?? peak);
+    await Bun.sleep(PEAK_POLL_MS);
+  }
+  return peak * KIB;
+}
+
 /** A workspace of random bytes: many small files, and one as large as all of those. */
 async function backup(root) {
   const dir = folder({ phrase: "correct horse", "memory/workspace/large": "" });
@@ -210,10 +221,10 @@ async function backup(root) {
     for (const [verb, where] of Object.entries({ backup: dir, restore: target })) {
       const started = performance.now();
       const command = start([...commandIn(root), verb, archive, ...flags], { dir: where });
-      const { code, stderr } = await command.end();
+      const [{ code, stderr }, peak] = await Promise.all([command.end(), peakBytes(command.child)]);
       if (code) throw new Error(stderr);
       figures[`${verb} of 500 MB, ${kind}, s`] = (performance.now() - started) / 1000;
-      figures[`${verb} of 500 MB, ${kind}, peak MiB`] = command.child.resourceUsage().maxRSS / MIB;
+      figures[`${verb} of 500 MB, ${kind}, peak MiB`] = peak / MIB;
     }
     for (const path of [archive, target]) rmSync(path, { recursive: true });
   }
@@ -268,7 +279,7 @@ async function idle(root) {
   };
 }
 
-/** Each part, and how often it is run. Times vary, so those parts take turns between the checkouts. */
+/** Each part, and how often it is run. Times and memory vary, so those parts take turns between the checkouts. */
 const PARTS = {
   tokens: [tokens, 1],
   latency: [latency, 5],
@@ -277,7 +288,7 @@ const PARTS = {
   growth: [growth, 1],
   backup: [backup, 1],
   start: [startUp, 5],
-  idle: [idle, 1],
+  idle: [idle, 3],
 };
 
 const { values, positionals } = parseArgs({ options: { against: { type: "string" } }, allowPositionals: true });
