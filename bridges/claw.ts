@@ -18,6 +18,7 @@ const MESSAGE_MS = 120_000;
 const HOOK_MS = 5000;
 const WATCH_MS = 100;
 const STOP_EXPIRY_MS = 10_000;
+const FRAME_END_MS = 1000;
 const TEXT_MAX_BYTES = 64 * 1024;
 const FLOOD_BYTES = 8 * 1024 * 1024;
 const POST_MAX = 1000;
@@ -197,6 +198,7 @@ async function beginTurn(message: { channel?: string; text?: string }): Promise<
   if (reply) return endUnstored(current, "replied", reply);
   if (stopWanted()) return endStopped(current);
   if (stop) return endUnstored(current, "stopped", stop);
+  firstFrameWatch ??= setInterval(checkFirstFrame, FRAME_END_MS).unref();
   return requestOrders(current);
 }
 
@@ -226,6 +228,7 @@ async function announceStart(current: Turn, context?: string): Promise<void> {
 async function finishRound(frame: string): Promise<object> {
   const current = turn;
   if (!current) throw new Error("A round came before any turn.");
+  clearInterval(firstFrameWatch);
   const purpose = current.ended ? "summary" : current.source;
   const received = parseResponse(frame);
   await announce(modelEvent(current, purpose, received));
@@ -387,6 +390,18 @@ function parseResponse(frame: string): Claw.Response {
   const fault = frame ? `has neither a "content" array nor an "error" string: ${frame.slice(0, 200)}` : "is not JSON";
   log(`The brain's frame ${fault}`);
   return { error: "fatal", message: "The brain bridge sent a frame of the wrong shape. The log says how." };
+}
+
+let firstFrameWatch: Timer | undefined;
+
+// The core waits for the blank line that ends a frame, so a brain that leaves it out would hang without a word.
+// The sign of it is that the brain has written, and no round has come. Only the first frame is watched for it.
+function checkFirstFrame(): void {
+  const fifo = join(FIFO_DIR, "brain_out");
+  const writtenAt = fs.existsSync(fifo) ? fs.statSync(fifo).mtimeMs : 0;
+  if (writtenAt < performance.timeOrigin || Date.now() - writtenAt < FRAME_END_MS) return;
+  log("The brain's frame has no end. A blank line must follow the response.");
+  clearInterval(firstFrameWatch);
 }
 
 const callsTools = ({ content, stop_reason }: Claw.Response): boolean =>

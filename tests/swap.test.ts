@@ -93,6 +93,13 @@ test("a filter that fails at the end of its input is told what to change", async
   expect((await agent.end()).stderr).toContain("it must exit with 0 at the end of its input");
 });
 
+test("a brain that leaves out the blank line is told so", async () => {
+  const files = { filter: `#!/bin/sh\nwhile read -r line; do [ -z "$line" ] || echo '${PONG}'; done\n` };
+  const agent = launch({ files, args: ["--brain", "./filter"] });
+  agent.write("ping\n");
+  expect(await agent.err.next()).toContain("A blank line must follow the response.");
+});
+
 test("a bridge that was saved with Windows line ends is told so", async () => {
   const refused = await planckclaw(["--brain", "./brain"], { dir: folder({ brain: "#!/bin/sh\r\ncat\r\n" }) });
   expect(refused).toMatchObject({ code: 78, stderr: expect.stringContaining("Windows line ends") });
