@@ -1267,9 +1267,11 @@ function findPackage(name: string): string {
 /** Such as 2026-12-21T18:04:12+01:00: the owner's own time, which sorts and parses as it is. */
 function localDate(): string {
   const now = new Date();
-  const offset = now.toTimeString().replace(/.*?GMT(...)(..).*/, "$1:$2");
-  const shifted = new Date(now.getTime() - now.getTimezoneOffset() * 60_000);
-  return shifted.toISOString().replace(/\.\d+Z$/, offset);
+  const aheadMs = -now.getTimezoneOffset() * 60_000;
+  const sign = aheadMs < 0 ? "-" : "+";
+  const hoursAndMinutes = new Date(Math.abs(aheadMs)).toISOString().slice(11, 16);
+  const shifted = new Date(now.getTime() + aheadMs);
+  return shifted.toISOString().replace(/\.\d+Z$/, sign + hoursAndMinutes);
 }
 
 function localTime(): string {

@@ -140,6 +140,14 @@ test("the model gets the owner's time, which is never stored", async () => {
   expect(agent.stored()).toEqual(["hi", "re: hi"]);
 });
 
+test("a date west of Greenwich has its sign and its minutes, and is the true time", async () => {
+  const agent = launch({ env: { TZ: "Pacific/Marquesas" } });
+  await agent.say("hello");
+  const { date } = JSON.parse(agent.file("history.jsonl").split("\n")[0]);
+  expect(date).toMatch(/T[\d:]{8}-09:30$/);
+  expect(Math.abs(Date.parse(date) - Date.now())).toBeLessThan(60_000);
+});
+
 test("commands are answered without the model, and a claw can add its own, a hook and a start", async () => {
   const claw = `export const commands = { shout: { help: "loudly", run: (rest, { channel }) => rest.toUpperCase() + channel } };
     export const turn = (text) => (text === "ping" ? { reply: "pong" } : { system: "Mind the gap." });
