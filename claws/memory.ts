@@ -91,13 +91,7 @@ function encode(text: string, encoding: string): Buffer {
   if (encoding === "utf-8") return Buffer.from(text);
   if (encoding === "utf-16le") return Buffer.from(text, "utf16le");
   if (encoding === "utf-16be") return Buffer.from(text, "utf16le").swap16();
-  // Bun only decodes code pages, so each code of one or two bytes is decoded to see which character it is.
-  const decoder = new TextDecoder(encoding as Bun.Encoding);
-  const codes = new Map<string, number[]>();
-  for (let code = 0xffff; code >= 0; code--) {
-    const bytes = code > 0xff ? [code >> 8, code & 0xff] : [code];
-    codes.set(decoder.decode(Uint8Array.from(bytes)), bytes);
-  }
+  const codes = codePage(encoding);
   return Buffer.from([...text].flatMap((character) => codes.get(character) ?? []));
 }
 
@@ -1105,3 +1099,26 @@ export function turn(text: string, context: Claw.Context): Claw.Turn {
 export function start({ signal }: Claw.Context): void {
   signal.addEventListener("abort", closeIndex);
 }
+
+// ================================================================ BEGIN shared "code pages": in files, memory and tasks
+
+const BYTE_VALUES = 256;
+const REPLACEMENT_CHARACTER = "\ufffd";
+
+/** A code page's bytes by character. Bun only decodes code pages, so each byte is decoded, or else each pair from it. */
+function codePage(encoding: string): Map<string, number[]> {
+  const decoder = new TextDecoder(encoding as Bun.Encoding);
+  const table = new Map<string, number[]>();
+  const learn = (...bytes: number[]): string => {
+    const text = decoder.decode(Uint8Array.from(bytes));
+    if (!table.has(text)) table.set(text, bytes);
+    return text;
+  };
+  for (let first = 0; first < BYTE_VALUES; first++) {
+    if (learn(first) !== REPLACEMENT_CHARACTER) continue;
+    for (let second = 0; second < BYTE_VALUES; second++) learn(first, second);
+  }
+  return table;
+}
+
+// ================================================================ END shared "code pages"

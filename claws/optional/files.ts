@@ -136,26 +136,12 @@ function writeFile({ path, content }: { path: string; content: string }, context
 type Edit = { path: string; old: string; new: string };
 type Encoder = (text: string) => Buffer;
 
-const BYTE_VALUES = 256;
-const REPLACEMENT_CHARACTER = "\ufffd";
-
-/** Bun encodes only Unicode, but decodes every code page. Decoding each byte and each pair gives the way back. */
 function encoderFor(encoding: string): Encoder {
   if (encoding === "utf-8") return (text) => Buffer.from(text);
   if (encoding === "utf-16le") return (text) => Buffer.from(text, "utf16le");
   if (encoding === "utf-16be") return (text) => Buffer.from(text, "utf16le").swap16();
-  const decoder = new TextDecoder(encoding as Bun.Encoding);
-  const table = new Map<string, number[]>();
-  const learn = (...bytes: number[]): boolean => {
-    const text = decoder.decode(Uint8Array.from(bytes));
-    const isValid = !text.includes(REPLACEMENT_CHARACTER);
-    if (isValid && !table.has(text)) table.set(text, bytes);
-    return isValid;
-  };
-  for (let first = 0; first < BYTE_VALUES; first++) {
-    if (learn(first)) continue;
-    for (let second = 0; second < BYTE_VALUES; second++) learn(first, second);
-  }
+  const table = codePage(encoding);
+  table.delete(REPLACEMENT_CHARACTER); // It stands for any byte that the code page lacks.
   const bytesOf = (character: string): number[] => {
     const bytes = table.get(character);
     if (!bytes) throw new Error(`The file is in ${encoding}, which has no "${character}". Nothing was changed.`);
@@ -380,3 +366,26 @@ async function askAttachments(
 }
 
 // ================================================================ END shared "documents"
+
+// ================================================================ BEGIN shared "code pages": in files, memory and tasks
+
+const BYTE_VALUES = 256;
+const REPLACEMENT_CHARACTER = "\ufffd";
+
+/** A code page's bytes by character. Bun only decodes code pages, so each byte is decoded, or else each pair from it. */
+function codePage(encoding: string): Map<string, number[]> {
+  const decoder = new TextDecoder(encoding as Bun.Encoding);
+  const table = new Map<string, number[]>();
+  const learn = (...bytes: number[]): string => {
+    const text = decoder.decode(Uint8Array.from(bytes));
+    if (!table.has(text)) table.set(text, bytes);
+    return text;
+  };
+  for (let first = 0; first < BYTE_VALUES; first++) {
+    if (learn(first) !== REPLACEMENT_CHARACTER) continue;
+    for (let second = 0; second < BYTE_VALUES; second++) learn(first, second);
+  }
+  return table;
+}
+
+// ================================================================ END shared "code pages"

@@ -92,23 +92,12 @@ function currentTasks({ dir, read }: Claw.Context): Task[] {
 
 // ---------------------------------------------------------------- Writing
 
-/** Each character of a code page, with its bytes as a Latin-1 string. The platform has only decoders for these. */
-function codePage(encoding: string): Map<string, string> {
-  const decoder = new TextDecoder(encoding as Bun.Encoding);
-  const table = new Map<string, string>();
-  for (let code = 0xffff; code >= 0; code--) {
-    const bytes = Buffer.from(code > 0xff ? [code >> 8, code & 0xff] : [code]);
-    table.set(decoder.decode(bytes), bytes.toString("latin1"));
-  }
-  return table;
-}
-
 /** A line in the file's encoding, as a string of its code units. What the encoding lacks becomes "?". */
 function encodeLine(line: string, encoding: string): string {
   if (encoding.startsWith("utf-16")) return line;
   if (encoding === "utf-8") return Buffer.from(line).toString("latin1");
   const table = codePage(encoding);
-  return Array.from(line, (character) => table.get(character) ?? "?").join("");
+  return Array.from(line, (character) => Buffer.from(table.get(character) ?? "?").toString("latin1")).join("");
 }
 
 // To decode the file and encode it again could change bytes in lines that nobody touched. So it is cut at its line
@@ -274,3 +263,26 @@ export const commands: Claw.Commands = {
     },
   },
 };
+
+// ================================================================ BEGIN shared "code pages": in files, memory and tasks
+
+const BYTE_VALUES = 256;
+const REPLACEMENT_CHARACTER = "\ufffd";
+
+/** A code page's bytes by character. Bun only decodes code pages, so each byte is decoded, or else each pair from it. */
+function codePage(encoding: string): Map<string, number[]> {
+  const decoder = new TextDecoder(encoding as Bun.Encoding);
+  const table = new Map<string, number[]>();
+  const learn = (...bytes: number[]): string => {
+    const text = decoder.decode(Uint8Array.from(bytes));
+    if (!table.has(text)) table.set(text, bytes);
+    return text;
+  };
+  for (let first = 0; first < BYTE_VALUES; first++) {
+    if (learn(first) !== REPLACEMENT_CHARACTER) continue;
+    for (let second = 0; second < BYTE_VALUES; second++) learn(first, second);
+  }
+  return table;
+}
+
+// ================================================================ END shared "code pages"
