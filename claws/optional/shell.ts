@@ -97,8 +97,7 @@ function privatePaths(agent: Agent): string[] {
 
 // Mounts are made from the shortest path to the longest, so the one nearest to a file decides. That is how an agent
 // under /usr is hidden again, and its workspace shown again inside that. Of two at one path, the later here wins.
-function planMounts(agent: Agent): Mount[] {
-  const workspace = workspaceOf(agent);
+function planMounts(agent: Agent, workspace: string): Mount[] {
   const readable = readablePaths(agent, workspace);
   const hidden = privatePaths(agent);
   // A command could move it from under its cover, and the next command would see it.
@@ -143,10 +142,11 @@ function mountOptions(mount: Mount): string[] {
   }
 }
 
-function bubblewrap(agent: Agent): string[] {
-  const program = Bun.which("bwrap", { PATH: programPath(agent) });
+function bubblewrap(agent: Agent, workspace: string): string[] {
+  const PATH = programPath(agent, workspace);
+  const program = Bun.which("bwrap", { PATH });
   if (!program) throw new Error(`Nothing was run: there is no bwrap. ${HOW_TO_GET_ONE}`);
-  const mounts = planMounts(agent);
+  const mounts = planMounts(agent, workspace);
   const covers = mounts.filter(({ kind }) => kind === "hide").map(({ path }) => path);
   // Left writable, the folders in memory would have no size limit, and root could set the kernel's options in /proc.
   const sealed = [...covers, "/proc", "/dev", "/"];
@@ -157,13 +157,12 @@ function bubblewrap(agent: Agent): string[] {
     ...(agent.env.PLANCKCLAW_SHELL_NETWORK === "1" ? ["--share-net"] : []),
     ...mounts.flatMap(mountOptions),
     ...sealed.flatMap((path) => ["--remount-ro", path]),
-    ...["--chdir", workspaceOf(agent), "--setenv", "PATH", `${programPath(agent)}:${SYSTEM_PATH}`, "--"],
+    ...["--chdir", workspace, "--setenv", "PATH", `${PATH}:${SYSTEM_PATH}`, "--"],
   ];
 }
 
 /** The owner's PATH, less any folder in which a command could leave a `bwrap` of its own. */
-function programPath(agent: Agent): string {
-  const workspace = workspaceOf(agent);
+function programPath(agent: Agent, workspace: string): string {
   const isSafe = (path: string): boolean =>
     path.startsWith("/") && fs.existsSync(path) && !passesThrough(path, workspace);
   return (agent.env.PATH ?? SYSTEM_PATH).split(":").filter(isSafe).join(":");
@@ -261,8 +260,9 @@ type RunOptions = { spawn: Spawn; seconds: number; edgeBytes?: number };
 /** Runs a program in the sandbox, and returns its output. Throws, with the output, if it fails. */
 async function sandboxed(command: string[], agent: Agent, options: RunOptions): Promise<string> {
   const { spawn, seconds, edgeBytes = OUTPUT_EDGE_BYTES } = options;
-  fs.chmodSync(workspaceOf(agent), fs.statSync(workspaceOf(agent)).mode | 0o700); // A command may have locked itself out.
-  const sandbox = [...rootPrecautions(), ...bubblewrap(agent), ...LIMITS, ...PROLOGUE];
+  const workspace = workspaceOf(agent);
+  fs.chmodSync(workspace, fs.statSync(workspace).mode | 0o700); // A command may have locked itself out.
+  const sandbox = [...rootPrecautions(), ...bubblewrap(agent, workspace), ...LIMITS, ...PROLOGUE];
   const child = spawn(["/bin/sh", "-c", WRAPPER, "sh", ...sandbox, ...command], { cwd: "/", env: environment(agent) });
   child.stdin.end();
 
