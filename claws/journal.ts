@@ -8,7 +8,7 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
 
-export const FOLDER = "journal";
+const FOLDER = "journal";
 const TEXT_MAX = 2000;
 const INPUT_TEXT_MAX = 500;
 const NOTE_RESULTS_MAX = 2000;
@@ -94,7 +94,7 @@ export function journalFiles(dir: string): string[] {
 }
 
 /** A file's last bytes, as text. */
-export function tailOf(file: string, maxBytes = TAIL_BYTES): string {
+function tailOf(file: string, maxBytes = TAIL_BYTES): string {
   const { size } = fs.statSync(file);
   const bytes = Buffer.alloc(Math.min(size, maxBytes));
   const fd = fs.openSync(file, "r");

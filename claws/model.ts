@@ -16,7 +16,7 @@ const Status = { NotFound: 404, Timeout: 408, Gone: 410, RateLimited: 429, Serve
 /** What to tell the owner if the fallback answers in this turn. */
 let fallbackNotice: string | undefined;
 
-export function chosenModel({ read }: Pick<Claw.Context, "read">): string | undefined {
+function chosenModel({ read }: Claw.Context): string | undefined {
   const name = read(FILE).trim();
   if (name && !MODEL_NAME.test(name)) throw new Error(`${FILE} must hold one model's name. !model reset deletes it.`);
   return name || undefined;

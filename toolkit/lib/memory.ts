@@ -117,7 +117,7 @@ export function historyDamage(dir: string): string | undefined {
 // Left there, they would be archived twice. The copy is at most as long as history less the lines that stay.
 
 /** The folders that hold a history: the memory folder itself, and each thread's. */
-export function conversationDirs(memoryDir: string): string[] {
+function conversationDirs(memoryDir: string): string[] {
   const threads = join(memoryDir, "threads");
   if (!fs.statSync(threads, { throwIfNoEntry: false })?.isDirectory()) return [memoryDir];
   const folders = fs.readdirSync(threads, { withFileTypes: true }).filter((entry) => entry.isDirectory());
