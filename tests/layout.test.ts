@@ -1,7 +1,7 @@
 import { existsSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
-import { RULES } from "../toolkit/lib/settings.ts";
+import { DEFAULT_CLAWS, RULES } from "../toolkit/lib/settings.ts";
 import { alone } from "./support/agent.ts";
 import { ROOT, read } from "./support/harness.ts";
 
@@ -31,6 +31,12 @@ test.each([...Map.groupBy(SCRIPTS.flatMap(sectionsOf), (section) => section.name
     for (const copy of stale) expect(copy.text, advice).toBe(newest.text);
   },
 );
+
+test("the claw bridge, the launcher and the folder agree on the default claws", () => {
+  const [, inBridge] = read(ROOT, "bridges/claw.ts").match(/^const DEFAULT_CLAWS = (\[.*?\]);/ms);
+  expect(Bun.JSON5.parse(inBridge)).toEqual(DEFAULT_CLAWS);
+  expect(filesOf("claws/*.ts")).toEqual(expect.arrayContaining(DEFAULT_CLAWS.map((name) => `claws/${name}.ts`)));
+});
 
 test("the offline brain works alone", async () => {
   const request = { tools: [{ name: "get_time" }], messages: [{ role: "user", content: "what time is it?" }] };
