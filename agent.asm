@@ -17,6 +17,7 @@
 ;   INPUT   a file, or a claw's frame; then a read buffer for each peer
 ;   VARS    below it the stack, around it the routine table and the variables
 ;   OUTPUT  what is being written: a request, history lines, a reply
+;   PAST_END  below it, history as the messages of a request: it grows down, newest first
 ;
 ; Registers
 ;   rbp  VARS, always                        rdi   the write cursor; all above it is scratch
@@ -53,10 +54,11 @@ ANSWER          equ HOOK + FRAME_MAX + PAGE
 INPUT           equ ANSWER + FRAME_MAX + PAGE + 256     ; a byte before it is written too
 BUFFERS         equ INPUT + FILE_MAX + PAGE - 256
 VARS            equ BUFFERS + MIB + KIB
-OUT_AT          equ 124                 ; so that [rbp+OUT_AT], in 3 bytes, is OUTPUT
+OUT_AT          equ 116                 ; so that [rbp+OUT_AT], in 3 bytes, is OUTPUT
 OUTPUT          equ VARS + OUT_AT
 OUTPUT_END      equ OUTPUT + FRAME_MAX
-DATA_SIZE       equ OUTPUT_END + FILE_MAX + PAGE - LINE ; with scratch for the deepest JSON
+PAST_END        equ OUTPUT_END + FILE_MAX + PAGE + BATCH_MAX    ; past scratch for the deepest JSON
+DATA_SIZE       equ PAST_END - LINE
 
 ; Descriptors are fixed: `open` closes the one that it is about to get.
 FILE            equ 0
@@ -75,22 +77,22 @@ BRAIN           equ BUFFERS + BRAIN_IN + 256 + PAGE
 CLAW            equ BUFFERS + CLAW_IN + 256 + 2 * PAGE
 
 ; Variables, as offsets from rbp. The first four follow the table, in the order of `settings`.
-MAX_LINES       equ 64
-KEEP_LINES      equ 68
-WINDOW_LINES    equ 72
-EXTENSIONS      equ 76
-NOTHING         equ 80                  ; stays 0: an absent value
-ORDERS          equ 84
-CHANNEL         equ 88                  ; the line at hand: its start, its text, its end
-TEXT            equ 92
-LINE_END        equ 96
-HELD            equ 100                 ; bytes in LINE that wait for the rest of their line
-CONTENT         equ 104                 ; the JSON content of the answer
-FILE_START      equ 108
-UNSAVED         equ 112                 ; a file that could not be written, until the owner is told
-REPLY_TO        equ 116                 ; a byte: a descriptor
-ROUNDS          equ 117                 ; a byte: rounds of tools left
-CUT_OFF         equ 120                 ; the stop_reason that cut the answer short, or 0
+MAX_LINES       equ 56
+KEEP_LINES      equ 60
+WINDOW_LINES    equ 64
+EXTENSIONS      equ 68
+NOTHING         equ 72                  ; stays 0: an absent value
+ORDERS          equ 76
+CHANNEL         equ 80                  ; the line at hand: its start, its text, its end
+TEXT            equ 84
+LINE_END        equ 88
+HELD            equ 92                  ; bytes in LINE that wait for the rest of their line
+CONTENT         equ 96                  ; the JSON content of the answer
+FILE_START      equ 100
+UNSAVED         equ 104                 ; a file that could not be written, until the owner is told
+REPLY_TO        equ 108                 ; a byte: a descriptor
+ROUNDS          equ 109                 ; a byte: rounds of tools left
+CUT_OFF         equ 112                 ; the stop_reason that cut the answer short, or 0
 
 ; Conversions. A nibble is how many of `escape_letters` the source, or the result, knows.
 FROM_WIRE       equ 0x03
@@ -215,16 +217,15 @@ SKIP_VALUE      equ -48
 GET_UNIT        equ -40
 CONVERT_MESSAGE equ -32
 CONVERT_CONTENT equ -24
-PUT_LINE        equ -16
-OLDER_EXCHANGE  equ -8
-READ_LINE       equ 0
-WRITE_LINE      equ 8
-READ            equ 16
-SYS             equ 24
-OPEN_FILE       equ 32
-PUT_PATH        equ 40
-STAGE           equ 48
-COMMIT          equ 56
+OLDER_EXCHANGE  equ -16
+READ_LINE       equ -8
+WRITE_LINE      equ 0
+READ            equ 8
+SYS             equ 16
+OPEN_FILE       equ 24
+PUT_PATH        equ 32
+STAGE           equ 40
+COMMIT          equ 48
 
 routines:
         dw break - elf, paragraph - elf, system - elf, you_are_a - elf
@@ -240,7 +241,7 @@ routines:
         dw parse - elf, emit - elf, reply - elf, put_byte - elf
         dw member - elf, member_content - elf, setting - elf, each_block - elf
         dw advance - elf, peek - elf, skip_value - elf, get_unit - elf
-        dw convert_message - elf, convert_content - elf, put_line - elf, older_exchange - elf
+        dw convert_message - elf, convert_content - elf, older_exchange - elf
         dw read_line - elf, write_line - elf, read - elf, sys - elf
         dw open_file - elf, put_path - elf, stage - elf, commit - elf
 
@@ -403,22 +404,20 @@ ask:    mov r12b, soul_name - elf
         mov r14d, [rbp+WINDOW_LINES]
         call [rbp+EMIT]
         db _MESSAGES_, _ORDER_, 'window"', _NUMBER_, _LOAD_HISTORY_, 0
-        push 0                          ; under the lines, which come off the stack oldest first
-        mov r15d, BATCH_MAX
-.older: sub r14d, 2
+        mov r11d, PAST_END              ; the exchanges that fit are gathered from r10d to here
+        push r11
+.older: mov r10d, r11d
+        sub r14d, 2
         jc .oldest
         call [rbp+OLDER_EXCHANGE]
         jc .oldest
-        sub r15d, r10d
-        jc .oldest
-        push r11
-        push rbx
-        jmp .older
-.newer: call [rbp+PUT_LINE]
+        cmp r11d, PAST_END - BATCH_MAX
+        jae .older
 .oldest:
-        pop rbx
-        test ebx, ebx
-        jnz .newer
+        mov esi, r10d
+        pop rcx
+        sub ecx, esi
+        rep movsb
         call [rbp+EMIT]
         db _FROM_USER_, _ORDER_, 'blocks"', 0
         cmp byte [rsi], '['
@@ -482,8 +481,8 @@ save:   lea edi, [rbp+OUT_AT]
 compact:
 .count: cmp esi, ebx
         je .done
-        lodsb
-        cmp al, LF
+        dec ebx
+        cmp byte [rbx], LF
         jne .count
         dec r14d
         jns .count
@@ -906,42 +905,20 @@ load:   xor esi, esi
 ; ---------------------------------------------------------------- History
 
 ; Steps back from ebx to a user's line and the assistant's line that answers it, passing over
-; lines that are damaged, blank or without a partner.
-; out: ebx and r11d the lines, r10d their size in a request; CF if none   clobbers: edx, rsi
+; lines that are damaged, blank or without a partner. Each is written at rdi as a message with
+; only a role and text, and is then moved down in front of the newer ones, which start at r10d.
+; out: ebx the user's line, r11d its message; CF if there is none   clobbers: edx, rsi
 older_exchange:
         xor r11d, r11d
-.line:  dec ebx
+.line:  mov ecx, ebx
+.back:  dec ebx
         cmp ebx, [rbp+FILE_START]
         jb .done
         cmp byte [rbx-1], LF
-        jne .line
-        push rdi
-        call [rbp+PUT_LINE]
-        xchg eax, edi
-        pop rdi
-        test dh, dh
-        jz .line
-        sub eax, edi
-        cmp byte [rdi+9], 'u'           ; of {"role":"user
-        je .user
-        mov r11d, ebx
-        xchg eax, r10d
-        jmp .line
-.user:  test r11d, r11d
-        jz .line
-        add r10d, eax
-.done:  ret
-
-; Writes the history line at ebx as a message with only a role and text, and a comma. The date
-; and the note of a user's line go ahead of its text.
-; out: dh clear if the line is no such message   clobbers: dl, rsi
-put_line:
+        jne .back
         push rbx
+        push rdi
         mov esi, ebx
-        lea ecx, [rbx-1]
-.find:  inc ecx
-        cmp byte [rcx], LF
-        jne .find
         call [rbp+EMIT]
         db _PARSE_, _MEMBER_, 'role"', 0
         xor edx, edx
@@ -949,7 +926,7 @@ put_line:
         cmp eax, '"use'
         je .user
         cmp eax, '"ass'
-        jne .done
+        jne .written
         call [rbp+EMIT]
         db _FROM_MODEL_, '"', 0
         jmp .text
@@ -958,8 +935,27 @@ put_line:
 .text:  call [rbp+MEMBER_CONTENT]
         call [rbp+EMIT]
         db _CONTENT_JSON_, ',', 0
-.done:  pop rbx
-        ret
+.written:
+        mov ecx, edi
+        pop rdi
+        pop rbx
+        test dh, dh
+.next:  jz .line
+        mov al, [rdi+9]
+        cmp al, 'u'                     ; of {"role":"user
+        cmovne r11d, r10d               ; an answer begins the exchange anew
+        test r11d, r11d
+        jz .next
+        sub ecx, edi
+        sub r11d, ecx
+        push rdi
+        mov esi, edi
+        mov edi, r11d
+        rep movsb
+        pop rdi
+        cmp al, 'a'
+        je .next
+.done:  ret
 
 ; ---------------------------------------------------------------- Reading JSON
 

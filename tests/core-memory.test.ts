@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { answer, fault, isCompaction, message, parrot, toolUse } from "./support/anthropic.ts";
 import { bareCore } from "./support/core.ts";
-import { exchanges, historyOf, KIB, range } from "./support/harness.ts";
+import { exchanges, historyOf, KIB, MIB, range } from "./support/harness.ts";
 
 const SMALL = { HISTORY_MAX: "6", HISTORY_KEEP: "2" };
 const prompt = (core) => core.requests.all.at(-1).messages.map((m) => m.content);
@@ -55,6 +55,15 @@ test("history in one prompt is the newest exchanges that fit in 256 KiB", async 
     await core.say("now");
     expect(prompt(core).map((text) => text[0])).toEqual([..."012345".slice(6 - count), "n"]);
   }
+});
+
+test("lines of any size that are left out of the prompt spoil none that are in it", async () => {
+  const huge = "x".repeat(20 * MIB);
+  const unpaired = `${JSON.stringify({ role: "assistant", content: huge })}\n`;
+  const history = historyOf([huge, huge, "q1", "a1"]) + unpaired + historyOf(["q2", "a2"]);
+  const core = bareCore({ files: { "history.jsonl": history } });
+  await core.say("now");
+  expect(prompt(core)).toEqual(["q1", "a1", "q2", "a2", "now"]);
 });
 
 test("replies first, then compacts into the summary and the archive", async () => {
