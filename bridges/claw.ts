@@ -254,7 +254,9 @@ async function passRound(current: Turn, purpose: Claw.Purpose, response: Claw.Re
   const messageBytes = Buffer.byteLength(messageLine(current));
   let round: Claw.Round = { ...current.orders, purpose, response, callsTools: callsTools(response), messageBytes };
   for (const claw of clawsWith("round")) {
-    const { footer, ...changes } = (await askClaw(claw, "round", round)) ?? {};
+    const given = await askClaw(claw, "round", round);
+    if (!given) continue;
+    const { footer, ...changes } = given;
     if (footer) footers.add(footer);
     round = { ...round, ...changes, callsTools: callsTools(changes.response ?? round.response) };
   }
@@ -482,13 +484,11 @@ function commandOwners(): Map<string, Loaded> {
 const commandHelp = (): [string, string?][] =>
   [...commandOwners()].map(([name, claw]) => [name, claw.offers?.help[name]]);
 
-let publishedCommands: string | undefined;
-
 /** The chats read this file for their menus and their Tab key. */
 function publishCommands(): void {
+  if (!EXTENDED || !fs.existsSync(join(FIFO_DIR, "interact_in"))) return;
+  known.isPublished = true;
   const json = JSON.stringify(Object.fromEntries(commandHelp()));
-  if (json === publishedCommands || !EXTENDED || !fs.existsSync(join(FIFO_DIR, "interact_in"))) return;
-  publishedCommands = json;
   try {
     if (json !== read(".commands.json")) write(".commands.json", json);
   } catch {
@@ -497,8 +497,17 @@ function publishCommands(): void {
 }
 
 async function collectTools(): Promise<void> {
-  const ready = [...claws.values()].filter((claw) => claw.offers);
+  const current = known;
+  const ready = [...claws.values()].filter((claw) => claw.offers?.hasTools);
   const lists = await Promise.all(ready.map((claw) => guarded(claw, "tools", claw.host.tools())));
+  if (!current.checked || !Bun.deepEquals(lists, current.checked.lists)) {
+    current.checked = { lists, tools: checkTools(ready, lists) };
+  }
+  tools = current.checked.tools;
+}
+
+/** The tools that can be offered, out of each claw's list. The others are reported. */
+function checkTools(ready: Loaded[], lists: (Listed[] | undefined)[]): typeof tools {
   const all = ready.flatMap((claw, i) => (lists[i] ?? []).map((tool) => ({ ...tool, claw })));
   const found: typeof tools = new Map();
   for (const { problems } of ready)
@@ -512,7 +521,7 @@ async function collectTools(): Promise<void> {
     if (fault) report(claw, `tool ${name}`, fault);
     else found.set(name, tool);
   }
-  tools = found;
+  return found;
 }
 
 /** The tools for the model. */
@@ -613,7 +622,7 @@ async function passCall(request: Claw.Call): Promise<Claw.Result> {
   if (stopWanted()) return refusal("Not run: the owner said stop.");
   const tool = await findTool(name);
   if (!tool || tool.hidden) {
-    const names = [...tools.values()].filter(({ hidden }) => !hidden).map((known) => known.name);
+    const names = [...tools.values()].filter(({ hidden }) => !hidden).map((other) => other.name);
     throw new Error(`Unknown tool ${JSON.stringify(name)}. There are: ${names.join(", ")}.`);
   }
   const checkedInput = checked(input, tool);
@@ -708,7 +717,7 @@ type AllHooks = Required<Claw.Hooks & Pick<Claw.Module, "turn">>;
 type HookName = keyof AllHooks;
 type HookArgument<N extends HookName> = Parameters<AllHooks[N]>[0];
 type HookAnswer<N extends HookName> = Awaited<ReturnType<AllHooks[N]>>;
-type Offers = { help: Record<string, string>; hooks: HookName[] };
+type Offers = { help: Record<string, string>; hooks: HookName[]; hasTools: boolean };
 
 type Loaded = {
   file: string;
@@ -725,21 +734,43 @@ type Loaded = {
 const claws = new Map<string, Loaded>();
 const logged = new Set<string>();
 
+/** What follows from the claws' offers. Each part is worked out when first needed, and again when those change. */
+type Known = {
+  byHook: Map<HookName, Loaded[]>;
+  isPublished?: boolean;
+  checked?: { lists: unknown; tools: typeof tools };
+};
+const knownAfresh = (): Known => ({ byHook: new Map() });
+let known = knownAfresh();
+
+function setOffers(claw: Loaded, offers?: Offers): void {
+  claw.offers = offers;
+  known = knownAfresh();
+}
+
+const isDefault = (name: string): boolean => DEFAULT_CLAWS.includes(name.replace(/\.ts$/, ""));
+
+function bundledClaws(): { name: string; file: string }[] {
+  if (!BUNDLED_DIR) return [];
+  const named = [...DEFAULT_CLAWS, ...(process.env.PLANCKCLAW_CLAWS ?? "").split(/[\s,]+/)];
+  const on = named.filter((name) => /^\w/.test(name) && !named.includes(`-${name}`));
+  return on.map((name) => ({ name, file: join(BUNDLED_DIR, isDefault(name) ? "" : "optional", `${name}.ts`) }));
+}
+
+const BUNDLED_ON = bundledClaws();
+
 /** The files of the claws that are on, and whether each is the owner's. An owner's file replaces one of its name. */
 function clawFiles(): Map<string, boolean> {
-  const isDefault = (name: string): boolean => DEFAULT_CLAWS.includes(name.replace(/\.ts$/, ""));
   const isClaw = (name: string): boolean =>
     !/^[.#]|(~|\.(d\.ts|md|bak|orig))$/.test(name) && !(OWN_DIR === BUNDLED_DIR && isDefault(name));
   const hasOwn = fs.statSync(OWN_DIR, { throwIfNoEntry: false })?.isDirectory();
   const own = hasOwn ? fs.readdirSync(OWN_DIR).sort().filter(isClaw) : [];
-  const named = [...DEFAULT_CLAWS, ...(process.env.PLANCKCLAW_CLAWS ?? "").split(/[\s,]+/)];
 
   const files = new Map<string, boolean>();
-  for (const name of named) {
-    if (!BUNDLED_DIR || !/^\w/.test(name) || named.includes(`-${name}`)) continue;
+  for (const { name, file } of BUNDLED_ON) {
     builtIn.problems.delete(name);
     if (own.includes(`${name}.ts`)) noteReplacement(name);
-    else files.set(join(BUNDLED_DIR, isDefault(name) ? "" : "optional", `${name}.ts`), false);
+    else files.set(file, false);
   }
   for (const name of own) files.set(join(OWN_DIR, name), true);
   return files;
@@ -767,9 +798,9 @@ async function scanClaws(): Promise<void> {
     try {
       const stamp = stampOf(file);
       if (!stamp) continue;
-      const known = before.get(file);
-      if (known?.stamp === stamp) {
-        claws.set(file, known);
+      const loaded = before.get(file);
+      if (loaded?.stamp === stamp) {
+        claws.set(file, loaded);
         continue;
       }
       const claw: Loaded = { file, owners, stamp, host: hostFor(file, stamp, owners), problems: new Map() };
@@ -780,16 +811,18 @@ async function scanClaws(): Promise<void> {
       report(builtIn, file, `${basename(file)}: ${reason(error)}`);
     }
   }
-  for (const [file, claw] of before) if (claws.get(file) !== claw) claw.host.stop();
+  const gone = [...before.values()].filter((claw) => claws.get(claw.file) !== claw);
+  for (const claw of gone) claw.host.stop();
+  if (gone.length) known = knownAfresh();
   await Promise.all(loading);
   tools = new Map();
-  publishCommands();
+  if (!known.isPublished) publishCommands();
 }
 
 /** A claw that is slow to load, perhaps while Bun installs its imports, holds up no message: it joins when ready. */
 async function loadClaw(claw: Loaded): Promise<void> {
   const loaded = claw.host.load().then((offers) => {
-    claw.offers = offers;
+    setOffers(claw, offers);
     claw.problems.delete("load");
     claw.host.exited?.then(() => stopClaw(claw));
   });
@@ -804,7 +837,11 @@ function stopClaw(claw: Loaded): void {
   claw.host.stop();
 }
 
-const clawsWith = (hook: HookName): Loaded[] => [...claws.values()].filter((claw) => claw.offers?.hooks.includes(hook));
+function clawsWith(hook: HookName): Loaded[] {
+  const found = known.byHook.get(hook) ?? [...claws.values()].filter((claw) => claw.offers?.hooks.includes(hook));
+  known.byHook.set(hook, found);
+  return found;
+}
 
 function askClaw<N extends HookName>(
   claw: Loaded,
@@ -826,7 +863,7 @@ const announce = (event: Claw.Event): Promise<unknown> => askAll("event", event)
 function guarded<T>(claw: Loaded, step: string, work: Promise<T>): Promise<T | undefined> {
   const leaveOut = (): void => {
     if (!claw.owners) return;
-    claw.offers = undefined;
+    setOffers(claw, undefined);
     claw.host.stop();
   };
   claw.problems.delete(step);
@@ -847,6 +884,7 @@ const atWork: symbol[] = [];
 
 /** Gives up on slow work when its time has run out or the owner says stop. Its clock stands while inner work runs. */
 function supervised<T>(claw: Loaded, ms: number, work: Promise<T>): Promise<T> {
+  if (Bun.peek.status(work) === "fulfilled") return work;
   const { promise: givenUp, reject } = Promise.withResolvers<never>();
   const self = Symbol();
   let spentMs = 0;
@@ -943,7 +981,7 @@ function localHost(load: () => Promise<Claw.Module>, call: Claw.Context["call"])
       Promise.try(() => module.start?.(context())).catch((error) => log(reason(error)));
       const help = Object.entries(module.commands ?? {}).map(([word, command]) => [word, command.help]);
       const names = (Object.keys(hooks) as HookName[]).filter((name) => hooks[name]);
-      return { help: Object.fromEntries(help), hooks: names };
+      return { help: Object.fromEntries(help), hooks: names, hasTools: "tools" in module };
     },
     async tools() {
       listed = typeof module.tools === "function" ? await module.tools(context()) : (module.tools ?? []);
