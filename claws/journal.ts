@@ -36,6 +36,7 @@ const untoldIn = new Map<string, Turn[]>();
 const lastShownIn = new Map<string, Turn>();
 /** The file that is known to end in a whole line. */
 let checkedFile = "";
+let openFd: number | undefined;
 
 const clip = (text: string, max: number): string =>
   text.length > max ? `${text.slice(0, max).toWellFormed()}…` : text;
@@ -64,6 +65,7 @@ function maskFingerprinted(word: string): string {
 
 /** The start of a text, without the keys in it. It is masked before it is cut, so that no half of a key stays. */
 function masked(text: string, max: number): string {
+  if (text.length < SECRET_MIN) return text;
   let start = text.slice(0, max * 2);
   for (const secret of ownSecrets) start = start.replaceAll(secret, "[secret]");
   start = start.replace(SECRET_SHAPE, "[secret]").replace(/[!-~]{8,}/g, maskFingerprinted);
@@ -75,11 +77,12 @@ function entryOf(event: Claw.Event): Entry {
     if (typeof value !== "string") return value;
     return SECRET_NAME.test(key) ? "[secret]" : masked(value, INPUT_TEXT_MAX);
   };
-  const fields = Object.entries(event).map(([key, value]) => {
-    if (key === "input") return [key, JSON.parse(JSON.stringify(value, maskInput))];
-    return [key, typeof value === "string" ? masked(value, TEXT_MAX) : value];
-  });
-  return { time: new Date().toISOString(), ...Object.fromEntries(fields) };
+  const entry: Record<string, unknown> = { time: new Date().toISOString() };
+  for (const [key, value] of Object.entries(event)) {
+    if (key === "input") entry[key] = JSON.parse(JSON.stringify(value, maskInput));
+    else entry[key] = typeof value === "string" ? masked(value, TEXT_MAX) : value;
+  }
+  return entry as Entry;
 }
 
 // ---------------------------------------------------------------- The files
@@ -115,16 +118,51 @@ export function parseEntries(text: string): Entry[] {
   });
 }
 
-function append(entry: Entry, dir: string): void {
-  const file = join(dir, FOLDER, `${localTime(new Date(entry.time)).slice(0, 7)}.jsonl`);
-  let line = `${JSON.stringify(entry)}\n`;
-  if (file !== checkedFile) {
-    fs.mkdirSync(join(dir, FOLDER), { recursive: true, mode: 0o700 });
-    if (fs.existsSync(file) && /[^\n]/.test(tailOf(file, 1))) line = `\n${line}`;
+/** What a restart must know: all since the last answered turn began. With threads, each has its own, so all there is. */
+function recentEntries(dir: string): Entry[] {
+  const text = journalFiles(dir)
+    .slice(-2)
+    .map((file) => tailOf(file))
+    .join("\n");
+  if (text.includes('"folder":')) return parseEntries(text);
+  const newestFirst: Entry[] = [];
+  let isAnswered = false;
+  for (const line of text.split("\n").reverse()) {
+    const [entry] = parseEntries(line);
+    if (entry) newestFirst.push(entry);
+    if (entry?.type === "end") isAnswered = entry.outcome === "answered";
+    if (entry?.type === "start" && isAnswered) break;
   }
-  checkedFile = ""; // Until the write has gone well.
-  fs.appendFileSync(file, line, { mode: 0o600 });
+  return newestFirst.reverse();
+}
+
+/** Opens this month's file, and ends its last line if a crash or a full disk has torn that. */
+function openFile(dir: string): number {
+  const file = join(dir, FOLDER, `${localTime(new Date()).slice(0, 7)}.jsonl`);
+  if (file !== checkedFile || !fs.existsSync(file)) {
+    fs.mkdirSync(join(dir, FOLDER), { recursive: true, mode: 0o700 });
+    if (fs.existsSync(file) && /[^\n]/.test(tailOf(file, 1))) fs.appendFileSync(file, "\n");
+  }
   checkedFile = file;
+  return fs.openSync(file, "a", 0o600);
+}
+
+function closeFile(): void {
+  if (openFd !== undefined) fs.closeSync(openFd);
+  openFd = undefined;
+}
+
+/** The file stays open only within a turn. Between two, the owner may move or delete it. */
+function append(entry: Entry, dir: string): void {
+  try {
+    openFd ??= openFile(dir);
+    fs.writeFileSync(openFd, `${JSON.stringify(entry)}\n`);
+  } catch (error) {
+    checkedFile = "";
+    throw error;
+  } finally {
+    if (!current || !checkedFile) closeFile();
+  }
 }
 
 // ---------------------------------------------------------------- What the model is told
@@ -272,9 +310,10 @@ function logTurn({ start, calls, models }: Turn, end: EntryOf<"end">): void {
 
 // ---------------------------------------------------------------- The claw
 
-export function start({ dir }: Claw.Context): void {
+export function start({ dir, signal }: Claw.Context): void {
+  signal.addEventListener("abort", closeFile);
   untoldIn.clear();
-  for (const file of journalFiles(dir).slice(-2)) parseEntries(tailOf(file)).forEach(follow);
+  recentEntries(dir).forEach(follow);
 }
 
 export function turn(_: string, { folder }: Claw.Context): Claw.Turn {

@@ -1,6 +1,6 @@
 // The agent knows what it did, and when.
 
-import { appendFileSync, readdirSync } from "node:fs";
+import { appendFileSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { launch } from "./support/agent.ts";
@@ -132,6 +132,36 @@ test("the journal records a whole turn, without any key, and outlasts a torn lin
   await agent.say("hi");
   expect(agent.asked()).toContain("You called echo");
   expect(agent.file(journalFile(agent))).toContain('"torn\n{');
+});
+
+test.each([
+  ["no thread", undefined],
+  ["threads", "threads/a/"],
+])("with %s, a restart tells of all since the last answer, and of nothing before", async (_, folder) => {
+  const time = new Date().toISOString();
+  const turn = (text, outcome, folder) => [
+    { time, type: "start", channel: "cli", source: "chat", text, folder },
+    { time, type: "call", name: `tool_of_${text}`, input: { outcome: "answered" }, outcome: "ok", result: "" },
+    { time, type: "end", outcome, reply: "", ms: 1 },
+  ];
+  const lines = (...turns) => turns.flat().map((entry) => `${JSON.stringify(entry)}\n`);
+  const files = {
+    "memory/journal/2020-01.jsonl": lines(turn("old", "failed"), turn("last", "answered")).join(""),
+    "memory/journal/2020-02.jsonl": lines(turn("lost", "failed"), folder ? turn("aside", "answered", folder) : []).join(
+      "",
+    ),
+  };
+  const agent = launch({ files });
+  await agent.say("and?");
+  expect(agent.asked().match(/tool_of_\w+/g)).toEqual(["tool_of_last", "tool_of_lost"]);
+});
+
+test("a journal that is deleted between two turns begins again with the next", async () => {
+  const agent = launch();
+  await agent.say("one");
+  rmSync(join(agent.memory, "journal"), { recursive: true });
+  await agent.say("two");
+  expect(entries(agent)).toMatchObject([{ type: "start", text: "two" }, { type: "model" }, { type: "end" }]);
 });
 
 test("a night of silent jobs leaves the conversation as it was", async () => {
