@@ -10,6 +10,7 @@ import { join } from "node:path";
 
 const HISTORY = "history.jsonl";
 const SUMMARY = "summary.md";
+const LF = 0x0a;
 const ALL = 1_000_000_000;
 const MAX_LINES = Number(process.env.HISTORY_MAX || 200);
 const KEEP_LINES = Number(process.env.HISTORY_KEEP || 40);
@@ -35,8 +36,8 @@ const TOO_LONG = [
 /** A rate limit's "too many tokens" are those of the last minute. This one says that no wait will help. */
 const OVER_WHOLE_RATE_LIMIT = /request too large/i;
 
-/** The size of each exchange in history as this turn began, oldest first. */
-let stored: number[] = [];
+/** History as this turn began. */
+let history: Buffer = Buffer.alloc(0);
 /** By model, the bytes of history that it took after refusing more. Forgotten at a restart, and soon learnt again. */
 const rooms = new Map<string | undefined, number>();
 /** The bytes of history in this turn's prompt, if the model has refused more. */
@@ -56,8 +57,8 @@ function isTooLong({ status, message = "", stop_reason }: Claw.Response): boolea
   return TOO_LONG.some((wording) => wording.test(message));
 }
 
-/** An exchange runs from one line of the user's to the next. */
-function exchangeSizes(history: Buffer): number[] {
+/** The size of each exchange in history, oldest first. An exchange runs from one line of the user's to the next. */
+function exchangeSizes(): number[] {
   const text = history.toString("latin1");
   const roles = Array.from(text.matchAll(/"role"\s*:\s*"user"/g), (match) => match.index);
   const starts = roles.map((at, i) => (i ? text.lastIndexOf("\n", at) + 1 : 0));
@@ -78,11 +79,11 @@ function countFitting(sizes: number[], room: number): number {
 
 function ordersFor(room: number | undefined): Claw.Orders {
   if (room === undefined) return { window: WINDOW_LINES };
-  const fitting = countFitting(stored.toReversed(), room);
+  const fitting = countFitting(exchangeSizes().toReversed(), room);
   return { window: Math.min(2 * fitting, WINDOW_LINES), resultBytes: Math.max(room, ROOM_MIN_BYTES) };
 }
 
-const roomOf = (model?: string): number => rooms.get(model) ?? Math.max(sum(stored), MAX_BYTES);
+const roomOf = (model?: string): number => rooms.get(model) ?? Math.max(history.length, MAX_BYTES);
 
 /** No provider says in the same way how much would fit, so the room for history and for a result is halved. */
 function retrySmaller(round: Claw.Round): Partial<Claw.Round> | undefined {
@@ -93,6 +94,13 @@ function retrySmaller(round: Claw.Round): Partial<Claw.Round> | undefined {
 }
 
 // ---------------------------------------------------------------- Compaction
+
+/** Whether history has room for one more exchange. Counting lines is much quicker than finding the exchanges. */
+function surelyFits(newest: number, room = ALL): boolean {
+  let lines = 2;
+  for (let at = history.indexOf(LF); at >= 0; at = history.indexOf(LF, at + 1)) lines += 1;
+  return lines < MAX_LINES && history.length + newest <= Math.min(MAX_BYTES, room);
+}
 
 /** Cuts what is to be summarized into pieces that the model has room for. There are none until history is full. */
 function planPieces(sizes: number[], room = ALL): typeof pieces {
@@ -117,7 +125,8 @@ function afterAnswer({ response, model, messageBytes }: Claw.Round): Partial<Cla
   const answer = JSON.stringify(response.content?.map((block) => block.text).join(""));
   const newest = messageBytes + Buffer.byteLength(answer) + LINE_OVERHEAD_BYTES;
   turnsToWait -= 1;
-  pieces = turnsToWait > 0 ? [] : planPieces([...stored, newest], rooms.get(model));
+  const room = rooms.get(model);
+  pieces = turnsToWait > 0 || surelyFits(newest, room) ? [] : planPieces([...exchangeSizes(), newest], room);
   return { keep: pieces[0]?.keep ?? ALL };
 }
 
@@ -196,7 +205,7 @@ let lastModel: string | undefined;
 
 export function turn(_: string, context: Claw.Context): Claw.Turn {
   trialRoom = undefined;
-  stored = exchangeSizes(readHistory(context));
+  history = readHistory(context);
   try {
     for (const name of ["soul.md", context.folder + SUMMARY]) convertText(name, context);
   } catch (error) {
@@ -216,5 +225,6 @@ export const hooks: Claw.Hooks = {
   },
   event(event) {
     if (event.type === "start") unstored = event.context ?? "";
+    if (event.type === "end") history = Buffer.alloc(0); // An imported one can be large.
   },
 };
