@@ -475,6 +475,8 @@ const REMOVALS_PER_STEP = 1000;
 /** An editor leaves up to this much in an emptied file: a byte order mark and a line end. */
 const BLANK_BYTES = 8;
 const CHECKSUM_BYTES = 256 * KIB;
+/** Merging an index of this size takes some tens of milliseconds. FTS5 merges a larger one by itself, in part. */
+const MERGED_PASSAGES_MAX = 20_000;
 const CANNOT_WRITE = /FULL|READONLY|CANTOPEN|IOERR/;
 
 /** A file as the index knows it: `indexed` of its bytes gave `count` passages, or else `fault` says why not. */
@@ -487,6 +489,8 @@ let isOpen = false;
 let indexOnDisk = true;
 let passageCount = 0;
 let uncollectedBytes = 0;
+/** Whether an archive has been indexed since the last merge. */
+let wantsMerge = false;
 let lastListing = "";
 let background: Timer | undefined;
 const sources = new Map<string, Source>();
@@ -512,6 +516,7 @@ function closeIndex(): void {
   watcher = undefined;
   watchedUntil = 0;
   isOpen = false;
+  wantsMerge = false;
   sources.clear();
   jobs.clear();
   commonWords.clear();
@@ -617,6 +622,7 @@ function* indexFile(path: string, version: Version, keptBytes: number, context: 
     Object.assign(source, { fault: reason(error), checksum: "" });
   }
   updateSource(source, { ...version, indexed: version.size });
+  wantsMerge ||= path.endsWith(ARCHIVE);
 }
 
 /** Makes a job of a file that differs from the index. Returns whether it did. */
@@ -666,12 +672,18 @@ function runJobs(budgetBytes: number): void {
   Bun.gc(true);
 }
 
+/** FTS5 starts a segment at each change, and looks each word up in all of them. With one, recall is twice as quick. */
+function mergeSegments(): void {
+  wantsMerge = false;
+  if (passageCount <= MERGED_PASSAGES_MAX) db.run("INSERT INTO words (words) VALUES ('optimize')");
+}
+
 function continueInBackground(context: Claw.Context): void {
-  if (background || !jobs.size) return;
+  if (background || !(jobs.size || wantsMerge)) return;
   background = setTimeout(() => {
     background = undefined;
     try {
-      withIndexRecovery(context.dir, () => runJobs(STEP_BYTES));
+      withIndexRecovery(context.dir, () => (jobs.size || !wantsMerge ? runJobs(STEP_BYTES) : mergeSegments()));
     } catch (error) {
       console.error(`claw: memory.ts: Indexing stopped: ${reason(error)}`);
     }
@@ -955,15 +967,19 @@ function windowLines(): number {
 
 const WINDOW_LINES = windowLines();
 
-/** The end of history.jsonl that the prompt holds, and whether that is all of it. */
-function historyInPrompt(path: string, dir: string): { bytes: Buffer; isAll: boolean } {
+/** The end of history.jsonl that the prompt holds. */
+function historyInPrompt(path: string, dir: string): Buffer {
   const { size } = versionOf(dir, path);
   const bytes = size ? readBytes(join(dir, path), Math.max(0, size - PROMPT_BYTES), size) : Buffer.alloc(0);
-  if (WINDOW_LINES >= bytes.length) return { bytes, isAll: bytes.length === size };
+  if (WINDOW_LINES >= bytes.length) return bytes;
   let start = bytes.length - 1;
   for (let lines = 0; lines < WINDOW_LINES && start > 0; lines++) start = bytes.lastIndexOf(LF, start - 1);
-  const shown = bytes.subarray(start + 1);
-  return { bytes: shown, isAll: shown.length === size };
+  return bytes.subarray(start + 1);
+}
+
+function isAllInPrompt(path: string, dir: string): boolean {
+  const { size } = versionOf(dir, path);
+  return size <= Math.min(PROMPT_BYTES, WINDOW_LINES) || historyInPrompt(path, dir).length === size;
 }
 
 /** Tells the ids of a file's last `count` passages. */
@@ -1005,15 +1021,18 @@ function recall(text: string, system: string, context: Claw.Context): Found[] {
   if (!topics.length) return [];
 
   // A file that is all in the prompt need not be indexed, which keeps writes off most messages.
-  const history = historyInPrompt(folder + HISTORY, dir);
+  const hasAllHistory = isAllInPrompt(folder + HISTORY, dir);
   const hasAllFacts = (promptFiles.get(FACTS)?.text.length ?? 0) <= FACTS_BUDGET;
-  const wholeFiles = [...(history.isAll ? [folder + HISTORY] : []), ...(hasAllFacts ? [FACTS] : [])];
+  const wholeFiles = [...(hasAllHistory ? [folder + HISTORY] : []), ...(hasAllFacts ? [FACTS] : [])];
   if (!isOpen && !hasMoreThan(wholeFiles, dir)) return [];
   updateIndex(context, RECALL_WAIT_BYTES, wholeFiles);
 
   const shownRanges = wholeFiles.map((path) => lastPassagesOf(path));
-  if (!history.isAll) {
-    const shown = history.bytes.toString().split("\n").flatMap(passagesOfLine);
+  if (!hasAllHistory) {
+    const shown = historyInPrompt(folder + HISTORY, dir)
+      .toString()
+      .split("\n")
+      .flatMap(passagesOfLine);
     shownRanges.push(lastPassagesOf(folder + HISTORY, shown.length));
   }
   const isUnseen = (id: number): boolean => !shownRanges.some((has) => has(id));
@@ -1025,8 +1044,9 @@ function recall(text: string, system: string, context: Claw.Context): Found[] {
 
   // The same words can be in the prompt from another place, as when the owner asks a question again.
   const prompt = oneLine(text) + system;
+  const history = historyInPrompt(folder + HISTORY, dir);
   const isNew = (passage: Found): boolean =>
-    !prompt.includes(passage.text) && !history.bytes.includes(JSON.stringify(passage.text));
+    !prompt.includes(passage.text) && !history.includes(JSON.stringify(passage.text));
   const ranked = rank(scored, topics).filter(isNew);
   const bestScore = ranked[0]?.score ?? 0;
   if (bestScore < enough) return [];

@@ -1,5 +1,6 @@
 // Dates, recall, other people's notes, and memories that are large or saved in other encodings.
 
+import { Database } from "bun:sqlite";
 import { appendFileSync, existsSync, renameSync, rmSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
@@ -32,6 +33,18 @@ test("after and before bound a search by the owner's days, and alone list what w
   expect(await find(agent, { after: "2027-01" })).toBe("Nothing found.");
   expect(await find(agent, { after: "03/04/2026" })).toMatch(/^Error: after must be a date such as/);
   expect(await find(agent, { after: "2026-03-04", before: "2026-03-01" })).toMatch(/^Error: .*earlier/);
+});
+
+test("the index is merged into one segment after the archive has grown, and still finds everything", async () => {
+  const agent = remembering({});
+  for (const word of ["alpaca", "bison", "coyote"]) {
+    await agent.say("!help");
+    appendFileSync(join(agent.memory, "archive.jsonl"), historyOf([word]));
+    await search(agent, word);
+  }
+  using index = new Database(join(agent.memory, ".index.sqlite"), { readonly: true });
+  await eventually(() => index.query("SELECT DISTINCT segid FROM words_idx").all().length === 1);
+  expect(results(await search(agent, "alpaca bison coyote"))).toHaveLength(3);
 });
 
 test("a listing that is too long says where to go on, and no line is missed", async () => {
