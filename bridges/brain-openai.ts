@@ -633,7 +633,9 @@ async function post<Body, Event>(request: Post<Body, Event>): Promise<{ body?: B
       signal: watchdog.signal,
       timeout: false,
     });
-    for await (const chunk of response.body ?? []) {
+    // A body whose length is known is written already, and is read quicker in one piece.
+    const chunks = response.headers.has("content-length") ? [response.bytes()] : (response.body ?? []);
+    for await (const chunk of chunks) {
       parser.write(chunk);
       watchdog.allow(stream.whole ? LINGER_MS : TIMEOUT_MS);
     }

@@ -84,7 +84,8 @@ function isWorthCaching(request: MessagesRequest): boolean {
 }
 
 function messageWithoutBlanks(message: Anthropic.MessageParam): Anthropic.MessageParam {
-  return { ...message, content: withoutBlanks(message.content) } as Anthropic.MessageParam;
+  const content = withoutBlanks(message.content);
+  return content === message.content ? message : ({ ...message, content } as Anthropic.MessageParam);
 }
 
 /** The API refuses blank text anywhere, even when the model wrote it. */
@@ -113,7 +114,8 @@ function markHistory(messages: Anthropic.MessageParam[]): void {
   const newMessage = messages.findLastIndex((message) => message.role === "user" && !isToolResult(message));
   const lastStored = messages[newMessage - 1];
   if (typeof lastStored?.content !== "string") return;
-  lastStored.content = [{ type: "text", text: lastStored.content, cache_control: CACHE }];
+  const content = [{ type: "text" as const, text: lastStored.content, cache_control: CACHE }];
+  messages[newMessage - 1] = { ...lastStored, content };
 }
 
 function isToolResult({ content }: Anthropic.MessageParam): boolean {
@@ -454,7 +456,9 @@ async function post<Body, Event>(request: Post<Body, Event>): Promise<{ body?: B
       signal: watchdog.signal,
       timeout: false,
     });
-    for await (const chunk of response.body ?? []) {
+    // A body whose length is known is written already, and is read quicker in one piece.
+    const chunks = response.headers.has("content-length") ? [response.bytes()] : (response.body ?? []);
+    for await (const chunk of chunks) {
       parser.write(chunk);
       watchdog.allow(stream.whole ? LINGER_MS : TIMEOUT_MS);
     }
