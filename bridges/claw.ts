@@ -84,6 +84,7 @@ async function serveCore(from?: string, to?: string): Promise<void> {
     const frame = await answer(line.trim());
     if (process.env.PLANCKCLAW_DEBUG === "1") console.error(`claw < ${line}\nclaw > ${frame}`);
     fs.writeFileSync(output, `${frame}\n\n`);
+    await announce();
     frames += 1;
     if (frames % FRAMES_PER_COLLECTION === 0) Bun.gc(true); // Left alone, the heap doubles between full collections.
   }
@@ -130,8 +131,8 @@ type Turn = {
   /** Whether text from outside has come into it. */
   outside: boolean;
   quiet: boolean;
-  /** The events that wait for its "start" event, until that is announced. */
-  early?: Claw.Event[];
+  /** Until then, its calls are not announced: they must follow its "start" event. */
+  hasStarted: boolean;
   calls: (Pick<Claw.Call, "name" | "input"> & Claw.Result)[];
   /** The calls made before the turn started again, until the model repeats them. */
   earlierCalls: Turn["calls"];
@@ -159,7 +160,7 @@ async function beginTurn(message: { channel?: string; text?: string }): Promise<
     orders: {},
     outside: false,
     quiet: false,
-    early: [],
+    hasStarted: false,
     calls: [],
     earlierCalls: [],
     restarts: 0,
@@ -177,7 +178,8 @@ async function beginTurn(message: { channel?: string; text?: string }): Promise<
 
   const command = findCommand(text);
   if (command) {
-    await announceStart(current);
+    markStart(current);
+    await announce();
     return endUnstored(current, "command", await command());
   }
 
@@ -191,7 +193,7 @@ async function beginTurn(message: { channel?: string; text?: string }): Promise<
   current.outside ||= answers.some((one) => one.outside);
   current.quiet = answers.some((one) => one.quiet);
   if (texts("source").includes("job")) current.source = "job";
-  await announceStart(current, [context, ...brought.map((one) => one.note)].filter(Boolean).join("\n"));
+  markStart(current, [context, ...brought.map((one) => one.note)].filter(Boolean).join("\n"));
 
   const [reply] = texts("reply");
   const [stop] = texts("stop");
@@ -217,11 +219,10 @@ async function passMessage(current: Turn): Promise<Claw.Turn[]> {
   return answers;
 }
 
-async function announceStart(current: Turn, context?: string): Promise<void> {
-  const { source, text, early = [] } = current;
-  current.early = undefined;
-  await announce({ type: "start", channel, source, text, context, folder: folder || undefined });
-  for (const event of early) await announce(event);
+function markStart(current: Turn, context?: string): void {
+  const { source, text } = current;
+  current.hasStarted = true;
+  unannounced.unshift({ type: "start", channel, source, text, context, folder: folder || undefined });
 }
 
 /** Answers `__round__`: shows the brain's frame to the claws, and tells the core how to go on. */
@@ -594,9 +595,8 @@ async function recordedCall(name: string, input: unknown, approved = false): Pro
   current.outside ||= Boolean(result.outside);
   current.askedAt = Date.now();
   const { outcome, text, outside } = result;
-  const event: Claw.Event = { type: "call", name, input, outcome, outside, result: text, ms: Date.now() - startedAt };
-  if (current.early) current.early.push(event);
-  else await announce(event);
+  unannounced.push({ type: "call", name, input, outcome, outside, result: text, ms: Date.now() - startedAt });
+  if (current.hasStarted) await announce();
   return result;
 }
 
@@ -857,7 +857,14 @@ async function askAll<N extends HookName>(hook: N, argument: HookArgument<N>): P
   return answers.filter(Boolean) as NonNullable<HookAnswer<N>>[];
 }
 
-const announce = (event: Claw.Event): Promise<unknown> => askAll("event", event);
+/** A turn's start waits here until the core has its orders, so that the claws record it while the core works on. */
+const unannounced: Claw.Event[] = [];
+
+/** Tells the claws of the events that wait, and then of `event`. */
+async function announce(event?: Claw.Event): Promise<void> {
+  if (event) unannounced.push(event);
+  for (let next = unannounced.shift(); next; next = unannounced.shift()) await askAll("event", next);
+}
 
 /** A step that fails gives nothing. An owner's claw that holds up a message is left out until it is edited. */
 function guarded<T>(claw: Loaded, step: string, work: Promise<T>): Promise<T | undefined> {
