@@ -181,13 +181,21 @@ function maySee(role: Role, bridge: Bridge, name: string): boolean {
 const only = (env: Env, allowed: (name: string) => boolean): Env =>
   Object.fromEntries(Object.entries(env).filter(([name, value]) => value !== undefined && allowed(name)));
 
+const BUN_TUNING = {
+  // Or else an idle Bun wakes several times a second to collect garbage.
+  BUN_GC_TIMER_DISABLE: "1",
+  // Or else its allocator gives memory back ten times a second, and the next round of the turn must fault it in again.
+  MIMALLOC_PURGE_DELAY: "3000",
+  MIMALLOC_PURGE_HOLES_MIN_INTERVAL: "3000",
+};
+
 /** The environment of one process: the core gets only its own settings, a bridge only its own secrets. */
 export function envFor(part: Part, { env, memoryDir, clawsDir, bridges }: Settings): Env {
   if (part === "core") return only({ ...env, PLANCKCLAW_DIR: memoryDir }, (name) => CORE_SETTING.test(name));
   // With these, the journal can mask a secret that it may not see.
   const fingerprints = secretsIn(env).map((secret) => `${secret.length}:${Bun.hash(secret)}`);
   const all = {
-    BUN_GC_TIMER_DISABLE: "1", // Or else an idle Bun wakes several times a second to collect garbage.
+    ...BUN_TUNING,
     ...env,
     NODE_PATH: packagePath(bridges[part], env),
     NODE_COMPILE_CACHE: bridges[part].bundled ? bytecodeDir() : env.NODE_COMPILE_CACHE,
