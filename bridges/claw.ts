@@ -1321,7 +1321,7 @@ function localDate(): string {
 
 function localTime(): string {
   const weekday = new Date().toDateString().slice(0, 3);
-  ENV.TZ ||= Intl.DateTimeFormat().resolvedOptions().timeZone;
+  ENV.TZ ||= Temporal.Now.timeZoneId();
   const [, day, time, offset] = localDate().match(/^(.*)T(.{8})(.*)$/) ?? [];
   return `${weekday} ${day} ${time} (${ENV.TZ}, UTC${offset})`;
 }
@@ -1436,4 +1436,4 @@ async function* readLines(fd: number): AsyncGenerator<string> {
 
 // ================================================================ END shared "pipes"
 
-if (import.meta.main) void main(process.argv.slice(2));
+if (import.meta.main) await main(process.argv.slice(2));

@@ -412,4 +412,4 @@ async function* readLines(fd: number): AsyncGenerator<string> {
 
 // ================================================================ END shared "pipes"
 
-if (import.meta.main) main(process.argv.slice(2)).catch(fail);
+if (import.meta.main) await main(process.argv.slice(2)).catch(fail);

@@ -109,6 +109,7 @@ function tailOf(file: string, maxBytes = TAIL_BYTES): string {
 /** A line that is torn or damaged is passed over. */
 export function parseEntries(text: string): Entry[] {
   return text.split("\n").flatMap((line) => {
+    if (!line) return [];
     try {
       const entry = JSON.parse(line);
       return entry.type && entry.time ? entry : [];
