@@ -162,44 +162,46 @@ STAGED          equ '.tmp'
 _BREAK_         equ 0x80
 _PARAGRAPH_     equ 0x81
 _SYSTEM_        equ 0x82
-_YOU_ARE_A_     equ 0x83
-_ASSISTANT_     equ 0x84
-_CONVERSATION_  equ 0x85
-_THE_SUMMARY_   equ 0x86
-_CANNOT_        equ 0x87
-_OVER_          equ 0x88
-_TOOL_          equ 0x89
-_LOAD_TO_KEEP_  equ 0x8A
-_MESSAGES_      equ 0x8B
-_ROLE_          equ 0x8C
-_FROM_USER_     equ 0x8D
-_FROM_MODEL_    equ 0x8E
-_CONTENT_KEY_   equ 0x8F
-_RETURN_        equ 0x90                ; ends the template, and the routine that it is in
-_MARK_          equ 0x91                ; notes where the cursor is, in r9d
-_UNLESS_BLANK_  equ 0x92                ; goes back to the mark if the last text was blank
-_IF_BLANK_      equ 0x93                ; goes back to the mark if it was not
-_MEMBER_        equ 0x94                ; finds the key that follows, in the object at ebx
-_ORDER_         equ 0x95                ; the same, in the orders
-_NUMBER_        equ 0x96                ; takes the number at rsi, if there is one, into r14d
-_NAME_          equ 0x97                ; the name at r12
-_REQUEST_       equ 0x98                ; starts a request, up to the value of max_tokens
-_MESSAGE_       equ 0x99                ; the owner's text, and the end of its message
-_ANSWER_        equ 0x9A                ; the answer's text, for the wire
-_ANSWER_JSON_   equ 0x9B                ; the same for JSON, and the end of its message
-_CONTENT_JSON_  equ 0x9C                ; the same for the content at rsi
-_QUOTE_         equ 0x9D                ; the bytes from rsi to ecx, escaped
-_STRING_        equ 0x9E                ; the inside of the JSON string at rsi
-_OBJECT_        equ 0x9F                ; the JSON value at ebx
-_VALUE_         equ 0xA0                ; the JSON value at rsi
-_FILE_          equ 0xA1                ; the file at r12, escaped
-_SUMMARY_       equ 0xA2
-_LOAD_HISTORY_  equ 0xA3
-_ASK_CLAW_      equ 0xA4                ; sends the claw all since the mark
-_HOOK_          equ 0xA5                ; the same, for new orders
-_SEND_          equ 0xA6                ; sends the reply
-_FINISH_        equ 0xA7                ; sends the reply and ends the turn
-_PARSE_         equ 0xA8
+_IS_            equ 0x83
+_YOU_ARE_A_     equ 0x84
+_ASSISTANT_     equ 0x85
+_CONVERSATION_  equ 0x86
+_THE_SUMMARY_   equ 0x87
+_CANNOT_        equ 0x88
+_OVER_          equ 0x89
+_TOOL_          equ 0x8A
+_LOAD_TO_KEEP_  equ 0x8B
+_MESSAGES_      equ 0x8C
+_ROLE_          equ 0x8D
+_FROM_USER_     equ 0x8E
+_FROM_MODEL_    equ 0x8F
+_CONTENT_KEY_   equ 0x90
+_RETURN_        equ 0x91                ; ends the template, and the routine that it is in
+_MARK_          equ 0x92                ; notes where the cursor is, in r9d
+_UNLESS_BLANK_  equ 0x93                ; goes back to the mark if the last text was blank
+_IF_BLANK_      equ 0x94                ; goes back to the mark if it was not
+_MEMBER_        equ 0x95                ; finds the key that follows, in the object at ebx
+_ORDER_         equ 0x96                ; the same, in the orders
+_NUMBER_        equ 0x97                ; takes the number at rsi, if there is one, into r14d
+_NAME_          equ 0x98                ; the name at r12
+_REQUEST_       equ 0x99                ; starts a request, up to the value of max_tokens
+_MESSAGE_       equ 0x9A                ; the owner's text, and the end of its message
+_ANSWER_        equ 0x9B                ; the answer's text, for the wire
+_ANSWER_JSON_   equ 0x9C                ; the same for JSON, and the end of its message
+_CONTENT_JSON_  equ 0x9D                ; the same for the content at rsi
+_QUOTE_         equ 0x9E                ; the bytes from rsi to ecx, escaped
+_STRING_        equ 0x9F                ; the inside of the JSON string at rsi
+_OBJECT_        equ 0xA0                ; the JSON value at ebx
+_VALUE_         equ 0xA1                ; the JSON value at rsi
+_FILE_          equ 0xA2                ; the file at r12, escaped
+_SUMMARY_       equ 0xA3
+_LOAD_HISTORY_  equ 0xA4
+_TELL_CLAW_     equ 0xA5                ; sends the claw all since the mark
+_HEAR_CLAW_     equ 0xA6                ; reads its answer
+_HEAR_ORDERS_   equ 0xA7                ; the same, as new orders
+_SEND_          equ 0xA8                ; sends the reply
+_FINISH_        equ 0xA9                ; sends the reply and ends the turn
+_PARSE_         equ 0xAA
 
 ; Offsets from rbp, for calls.
 TABLE           equ -128 - 8 * (_PARSE_ - _BREAK_)
@@ -228,8 +230,8 @@ STAGE           equ 40
 COMMIT          equ 48
 
 routines:
-        dw break - elf, paragraph - elf, system - elf, you_are_a - elf
-        dw assistant - elf, conversation - elf, the_summary - elf
+        dw break - elf, paragraph - elf, system - elf, is - elf
+        dw you_are_a - elf, assistant - elf, conversation - elf, the_summary - elf
         dw cannot - elf, over - elf, tool - elf, load_to_keep - elf
         dw messages - elf, role - elf, from_user - elf, from_model - elf, content_key - elf
         dw return - elf, mark - elf, unless_blank - elf, if_blank - elf
@@ -237,7 +239,7 @@ routines:
         dw put_request - elf, put_message - elf, put_answer - elf, put_answer_json - elf
         dw put_content_json - elf, quote - elf, put_string - elf, put_object - elf
         dw put_value - elf, put_file - elf, put_summary - elf, load_history - elf
-        dw ask_claw - elf, hook - elf, send - elf, finish - elf
+        dw tell_claw - elf, hear_claw - elf, hear_orders - elf, send - elf, finish - elf
         dw parse - elf, emit - elf, reply - elf, put_byte - elf
         dw member - elf, member_content - elf, setting - elf, each_block - elf
         dw advance - elf, peek - elf, skip_value - elf, get_unit - elf
@@ -380,17 +382,33 @@ next_message:
         mov ecx, [rbp+TEXT]
         dec ecx
         call [rbp+EMIT]
-        db _MARK_, '__turn__', TAB, '{"channel":"', _QUOTE_, '","text":"', _MESSAGE_, _HOOK_, 0
+        db _MARK_, '__turn__', TAB, '{"channel', _IS_, _QUOTE_, '","text', _IS_, _MESSAGE_
+        db _TELL_CLAW_, _HEAR_ORDERS_, 0
         ; falls through
 
 ; Builds the request: the soul, the summary, the tools, the newest history and the message.
+; History is gathered while the claw lists its tools. Nothing between the two can end the turn.
 ask:    mov r12b, soul_name - elf
+        mov r14d, [rbp+WINDOW_LINES]
         call [rbp+EMIT]
         db _REQUEST_, '1024', _SYSTEM_, _FILE_
         db _MARK_, _YOU_ARE_A_, 'helpful personal ', _ASSISTANT_, '.', _IF_BLANK_
         db _MARK_, '\n---\n', _CONVERSATION_, _THE_SUMMARY_, _UNLESS_BLANK_
         db _MARK_, _BREAK_, _ORDER_, 'system"', _STRING_, _UNLESS_BLANK_, '"'
-        db _MARK_, '__list_', _TOOL_, 's__', _ASK_CLAW_, _PARSE_, 0
+        db _ORDER_, 'window"', _NUMBER_, _LOAD_HISTORY_
+        db _MARK_, '__list_', _TOOL_, 's__', _TELL_CLAW_, 0
+        mov r11d, PAST_END              ; the exchanges that fit are gathered from r10d to here
+        push r11
+.older: mov r10d, r11d
+        sub r14d, 2
+        jc .tools
+        call [rbp+OLDER_EXCHANGE]
+        jc .tools
+        cmp r11d, PAST_END - BATCH_MAX
+        jae .older
+
+.tools: call [rbp+EMIT]
+        db _HEAR_CLAW_, _PARSE_, 0
         lodsb
         cmp al, '['
         jne .history
@@ -401,19 +419,8 @@ ask:    mov r12b, soul_name - elf
         db ',"', _TOOL_, 's":', _OBJECT_, 0
 
 .history:
-        mov r14d, [rbp+WINDOW_LINES]
         call [rbp+EMIT]
-        db _MESSAGES_, _ORDER_, 'window"', _NUMBER_, _LOAD_HISTORY_, 0
-        mov r11d, PAST_END              ; the exchanges that fit are gathered from r10d to here
-        push r11
-.older: mov r10d, r11d
-        sub r14d, 2
-        jc .oldest
-        call [rbp+OLDER_EXCHANGE]
-        jc .oldest
-        cmp r11d, PAST_END - BATCH_MAX
-        jae .older
-.oldest:
+        db _MESSAGES_, 0
         mov esi, r10d
         pop rcx
         sub ecx, esi
@@ -553,17 +560,18 @@ ask_brain:
         push rdi
         call [rbp+EMIT]
         db ']}', LF, 0
-        lea r9d, [rbp+OUT_AT]
-        mov ecx, ANSWER
+        lea esi, [rbp+OUT_AT]
         mov ebx, BRAIN
-        call converse
+        call [rbp+WRITE_LINE]
+        mov ecx, ANSWER
+        call hear
         pop rdi
         call [rbp+EMIT]
         db _PARSE_, _MARK_, _ORDER_, 'round"', _STRING_, 0
         test dh, dh
         jz .frame
         call [rbp+EMIT]                 ; from here on, the new orders stand for the frame
-        db TAB, _OBJECT_, _HOOK_, _MEMBER_, 'again"', 0
+        db TAB, _OBJECT_, _TELL_CLAW_, _HEAR_ORDERS_, _MEMBER_, 'again"', 0
         cmp byte [rsi], 't'
         je ask
 .frame: call [rbp+MEMBER]
@@ -597,7 +605,7 @@ run_tool:
         cmp dword [rsi+6], 'use"'       ; of "tool_use"
         jne ask_brain.done
         call [rbp+EMIT]                 ; escaped, a name cannot hold a TAB or a second line
-        db '{"type":"', _TOOL_, '_result","', _TOOL_, '_use_id":"'
+        db '{"type', _IS_, _TOOL_, '_result","', _TOOL_, '_use_id', _IS_
         db _MEMBER_, 'id"', _STRING_, _CONTENT_KEY_
         db _MARK_, _MEMBER_, 'name"', _STRING_, TAB, _MEMBER_, 'input"', 0
         cmp byte [rsi], '{'
@@ -605,7 +613,7 @@ run_tool:
         cmp word [r9], '__'
         je .refuse
         call [rbp+EMIT]
-        db _VALUE_, _ASK_CLAW_, 0
+        db _VALUE_, _TELL_CLAW_, _HEAR_CLAW_, 0
         cmp byte [rbp+EXTENSIONS], 0
         je .plain
         cmp byte [rsi], RICH
@@ -631,10 +639,22 @@ run_tool:
 .close: call [rbp+EMIT]
         db '},', _RETURN_
 
-; Sends the claw the line from the mark to rdi, and takes its answer as the orders.
-; A `reply` in them ends the turn.   out: ebx the orders   clobbers: edx, rsi
-hook:   mov ecx, HOOK
-        call ask_claw_into
+; Sends the claw the line from the mark to rdi, and takes it back out of OUTPUT.   clobbers: edx, rsi
+tell_claw:
+        push rbx
+        mov bl, CLAW_IN
+        mov esi, r9d
+        push rsi
+        call [rbp+WRITE_LINE]
+        pop rdi
+        pop rbx
+        ret
+
+; Takes the claw's next frame as the orders. A `reply` in them ends the turn.
+; out: ebx the orders   clobbers: edx, rsi
+hear_orders:
+        mov ecx, HOOK
+        call hear_claw_into
         inc esi                         ; past RICH
         call [rbp+PARSE]
         mov [rbp+ORDERS], ebx
@@ -645,22 +665,18 @@ hook:   mov ecx, HOOK
         je answer
         ret
 
-; Sends the claw the line from the mark to rdi. See `converse`.
-ask_claw:
+; Reads the claw's next frame. See `hear`.
+hear_claw:
         mov ecx, INPUT
-ask_claw_into:
+hear_claw_into:
         mov ebx, CLAW
         ; falls through
 
-; Sends peer ebx the line from r9d to rdi, takes it back out of OUTPUT, and reads one frame into
-; ecx. An outsize frame is read to its end, to keep the pipe in step.
+; Reads one frame from peer ebx into ecx. An outsize one is read to its end, to keep the pipe in step.
 ; out: rsi to ecx the frame   clobbers: ebx, edx
-converse:
+hear:   push rdi
         push rcx
-        mov esi, r9d
-        call [rbp+WRITE_LINE]
-        pop rdi
-        push rdi
+        mov edi, ecx
         lea r8d, [rdi+FRAME_MAX+3]
         inc ebx
         mov edx, READ_AHEAD
@@ -672,7 +688,7 @@ converse:
         je frame_too_large
         lea ecx, [rdi-2]
         pop rsi
-        mov edi, r9d
+        pop rdi
         ret
 
 ; Copies a line from peer ebx to rdi, which stops moving at r8d. A peer's buffer is filled edx
@@ -1037,18 +1053,15 @@ find_member:
         jmp rcx
 
 ; Reads the digits at rsi, if there are any, into r14d. It stops short of an overflow.
-number: mov al, [rsi]
-        sub al, '0'
-        cmp al, 9
-        ja .done
-        xor r14d, r14d
+number: xor ecx, ecx
 .digit: movzx eax, byte [rsi]
         sub al, '0'
         cmp al, 9
         ja .done
-        imul r14d, r14d, 10
+        imul ecx, ecx, 10
         jo .done
-        add r14d, eax
+        add ecx, eax
+        mov r14d, ecx
         lodsb
         jmp .digit
 .done:  ret
@@ -1505,7 +1518,7 @@ put_text:
 put_request:
         lea edi, [rbp+OUT_AT]
         call [rbp+EMIT]
-        db '{"model":"', _ORDER_, 'model"', _STRING_
+        db '{"model', _IS_, _ORDER_, 'model"', _STRING_
         db _MARK_, 'claude-haiku-4-5-20251001', _IF_BLANK_, '","max_tokens":', _RETURN_
 
 ; Writes the answer, or the content at rsi, into an open string, and closes the object.
@@ -1529,7 +1542,8 @@ put_message:
 ; Templates that several others need. One without a _RETURN_ runs on into the next.
 paragraph:      db _MARK_, _STRING_, _BREAK_, _UNLESS_BLANK_, _RETURN_  ; the string at rsi, if any
 break:          db '\n\n', _RETURN_
-system:         db ',"system":"', _RETURN_
+system:         db ',"system'
+is:             db '":"', _RETURN_
 you_are_a:      db 'You are a ', _RETURN_
 assistant:      db 'assistant', _RETURN_
 conversation:   db 'CONVERSATION ', _RETURN_
@@ -1539,7 +1553,7 @@ over:           db ' over ', _RETURN_
 tool:           db 'tool', _RETURN_
 load_to_keep:   db _ORDER_, 'keep"', _NUMBER_, _LOAD_HISTORY_, _RETURN_
 messages:       db ',"messages":[', _RETURN_
-role:           db '{"role":"', _RETURN_
+role:           db '{"role', _IS_, _RETURN_
 from_user:      db _ROLE_, 'user', _CONTENT_KEY_, _RETURN_
 from_model:     db _ROLE_, _ASSISTANT_
 content_key:    db '","content":', _RETURN_

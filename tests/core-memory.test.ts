@@ -132,3 +132,16 @@ test.each(["history.jsonl.tmp", "summary.md.tmp", "archive.jsonl"])(
     expect(core.file("summary.md")).toBe("Old.");
   },
 );
+
+test("a file that cannot be used leaves no list of tools behind for the next turn", async () => {
+  for (const name of ["soul.md", "summary.md", "history.jsonl"]) {
+    const core = bareCore();
+    core.tools = [{ name: "stale" }];
+    mkdirSync(join(core.memory, name));
+    expect(await core.say("one")).toBe(`Cannot use ${name}`);
+    rmSync(join(core.memory, name), { recursive: true });
+    core.tools = [{ name: "fresh" }];
+    expect(await core.say("two")).toBe("ok");
+    expect(core.requests.all.map(({ tools }) => tools)).toEqual([core.tools]);
+  }
+});
