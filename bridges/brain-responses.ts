@@ -849,7 +849,7 @@ async function* readLines(fd: number): AsyncGenerator<string> {
     const parts = decoder.decode(chunk, { stream: true }).split("\n");
     parts[0] = rest + parts[0];
     rest = parts.pop() ?? "";
-    yield* parts;
+    for (const line of parts) yield line;
   }
   if (rest) yield rest;
 }

@@ -124,7 +124,9 @@ function isToolResult({ content }: Anthropic.MessageParam): boolean {
 
 /** JSON in which half a surrogate pair, which would void the whole request, is U+FFFD. */
 export function serialize(value: unknown): string {
-  return JSON.stringify(value).replace(BACKSLASH_OR_SURROGATE, (match) => (match === "\\\\" ? match : "\ufffd"));
+  const json = JSON.stringify(value);
+  if (!json.includes("\\ud")) return json;
+  return json.replace(BACKSLASH_OR_SURROGATE, (match) => (match === "\\\\" ? match : "\ufffd"));
 }
 
 // ---------------------------------------------------------------- The response
@@ -730,7 +732,7 @@ async function* readLines(fd: number): AsyncGenerator<string> {
     const parts = decoder.decode(chunk, { stream: true }).split("\n");
     parts[0] = rest + parts[0];
     rest = parts.pop() ?? "";
-    yield* parts;
+    for (const line of parts) yield line;
   }
   if (rest) yield rest;
 }

@@ -30,6 +30,7 @@ const EXTENDED = process.env.PLANCKCLAW_EXTENSIONS === "1";
 const DIR = resolve(process.env.PLANCKCLAW_DIR || "memory");
 const FIFO_DIR = process.env.PLANCKCLAW_FIFO_DIR || "/tmp/planckclaw";
 const STOP_FILE = join(FIFO_DIR, "stop");
+const PROGRESS_FIFO = join(FIFO_DIR, "progress");
 const ROOT = process.env.PLANCKCLAW_ROOT || dirname(import.meta.dir);
 const OWN_DIR = resolve(process.env.CLAWS_DIR || "claws");
 const BUNDLED_DIR = fs.existsSync(join(ROOT, "agent.asm")) ? join(ROOT, "claws") : undefined;
@@ -339,7 +340,7 @@ function answerStop(): string {
 /** A line for the chat's preview. It is dropped unless the chat has made the FIFO, and keeps up with it. */
 function showProgress(line: { turn: string } | { tool: string }): void {
   try {
-    if (EXTENDED && fs.existsSync(join(FIFO_DIR, "progress"))) writeFifo("progress", `${JSON.stringify(line)}\n`);
+    if (EXTENDED && fs.existsSync(PROGRESS_FIFO)) writeFifo("progress", `${JSON.stringify(line)}\n`);
   } catch {
     // The reply does not depend on it.
   }
@@ -974,7 +975,11 @@ function localHost(load: () => Promise<Claw.Module>, call: Claw.Context["call"])
     exec: (command, options) => exec(command, options ?? {}, signal),
   };
   const helpers = { dir: DIR, signal, read, decode, write, post, say, call, ...programs };
-  const context = (): Claw.Context => ({ ...helpers, channel, folder });
+  let latest: Claw.Context = { ...helpers, channel, folder };
+  const context = (): Claw.Context => {
+    if (latest.channel !== channel || latest.folder !== folder) latest = { ...helpers, channel, folder };
+    return latest;
+  };
   let module: Claw.Module = {};
   let hooks: Partial<AllHooks> = {};
   let listed: Claw.Tool[] = [];
@@ -1429,7 +1434,7 @@ async function* readLines(fd: number): AsyncGenerator<string> {
     const parts = decoder.decode(chunk, { stream: true }).split("\n");
     parts[0] = rest + parts[0];
     rest = parts.pop() ?? "";
-    yield* parts;
+    for (const line of parts) yield line;
   }
   if (rest) yield rest;
 }

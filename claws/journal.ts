@@ -51,6 +51,8 @@ const ownSecrets = Object.entries(process.env).flatMap(([name, value = ""]) =>
 /** No claw may see the model's key or the bot's token, so the launcher gives only "LENGTH:HASH" for each. */
 const fingerprints = (process.env.PLANCKCLAW_FINGERPRINTS ?? "").split(" ").filter(Boolean);
 const secretLengths = fingerprints.map((fingerprint) => Number.parseInt(fingerprint, 10));
+/** A run of characters that is long enough to hold one of those. */
+const LONG_WORD = new RegExp(`[!-~]{${Math.max(SECRET_MIN, Math.min(TEXT_MAX, ...secretLengths))},}`, "g");
 
 function maskFingerprinted(word: string): string {
   for (const length of secretLengths) {
@@ -68,7 +70,7 @@ function masked(text: string, max: number): string {
   if (text.length < SECRET_MIN) return text;
   let start = text.slice(0, max * 2);
   for (const secret of ownSecrets) start = start.replaceAll(secret, "[secret]");
-  start = start.replace(SECRET_SHAPE, "[secret]").replace(/[!-~]{8,}/g, maskFingerprinted);
+  start = start.replace(SECRET_SHAPE, "[secret]").replace(LONG_WORD, maskFingerprinted);
   return clip(start, max);
 }
 

@@ -785,8 +785,9 @@ function scoreAround(terms: Term[], hitsMax: number): { id: number; score: numbe
     hitsLeft -= hits.length;
     for (const id of hits) for (const offset of NEIGHBOURS) candidates.add(id + offset);
   }
-  const scoreOf = (id: number): number => terms.reduce((total, term) => total + term.weight * shareOf(term, id), 0);
-  return Array.from(candidates, (id) => ({ id, score: scoreOf(id) })).sort((a, b) => b.score - a.score || b.id - a.id);
+  const scored = [...candidates].map((id) => ({ id, score: 0 }));
+  for (const term of terms) for (const one of scored) one.score += term.weight * shareOf(term, one.id);
+  return scored.sort((a, b) => b.score - a.score || b.id - a.id);
 }
 
 const WITH_PATH = `SELECT passages.*, path FROM passages CROSS JOIN sources ON sources.id = passages.id / ${SPAN}`;
@@ -829,13 +830,15 @@ function labelOf(passage: Found): string {
 const lineOf = (passage: Found): string => `[${labelOf(passage)}] ${passage.text}`;
 
 /** As many of the first passages as fit in `budget` characters. */
-function takeFitting(passages: Found[], budget: number): Found[] {
+function takeFitting(passages: Iterable<Found>, budget: number): Found[] {
+  const taken: Found[] = [];
   let left = budget;
-  const firstOver = passages.findIndex((passage) => {
+  for (const passage of passages) {
     left -= lineOf(passage).length + 1;
-    return left < 0;
-  });
-  return firstOver < 0 ? passages : passages.slice(0, firstOver);
+    if (left < 0) break;
+    taken.push(passage);
+  }
+  return taken;
 }
 
 // ---------------------------------------------------------------- Search
@@ -1047,10 +1050,10 @@ function recall(text: string, system: string, context: Claw.Context): Found[] {
   const history = historyInPrompt(folder + HISTORY, dir);
   const isNew = (passage: Found): boolean =>
     !prompt.includes(passage.text) && !history.includes(JSON.stringify(passage.text));
-  const ranked = rank(scored, topics).filter(isNew);
-  const bestScore = ranked[0]?.score ?? 0;
+  const ranked = rank(scored, topics);
+  const bestScore = ranked.find(isNew)?.score ?? 0;
   if (bestScore < enough) return [];
-  const close = ranked.filter(({ score }) => score >= bestScore * RUNNER_UP_MIN);
+  const close = ranked.values().filter((passage) => passage.score >= bestScore * RUNNER_UP_MIN && isNew(passage));
   return takeFitting(close, RECALL_BUDGET);
 }
 

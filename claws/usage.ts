@@ -67,9 +67,14 @@ function record({ model, purpose, tokens }: Extract<Claw.Event, { type: "model" 
       warning = `[Over 80% of today's cap is used: ${number(count.counted)} of ${number(CAP)} tokens. See !usage.]`;
     }
   }
-  if (!fs.existsSync(join(dir, FOLDER))) fs.mkdirSync(join(dir, FOLDER), { recursive: true, mode: 0o700 });
   // The line end comes first, so that a line torn by a crash spoils no other.
-  fs.appendFileSync(fileOf(dir, use.day), `\n${JSON.stringify(use)}`, { mode: 0o600 });
+  const append = (): void => fs.appendFileSync(fileOf(dir, use.day), `\n${JSON.stringify(use)}`, { mode: 0o600 });
+  try {
+    append();
+  } catch {
+    fs.mkdirSync(join(dir, FOLDER), { recursive: true, mode: 0o700 });
+    append();
+  }
 }
 
 /** What to tell the owner if the cap is reached. */
