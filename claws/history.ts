@@ -54,7 +54,7 @@ const sum = (sizes: number[]): number => sizes.reduce((total, size) => total + s
 function isTooLong({ status, message = "", stop_reason }: Claw.Response): boolean {
   if (status === Status.RateLimited) return OVER_WHOLE_RATE_LIMIT.test(message);
   if (status === Status.PayloadTooLarge || stop_reason === "model_context_window_exceeded") return true;
-  return TOO_LONG.some((wording) => wording.test(message));
+  return message !== "" && TOO_LONG.some((wording) => wording.test(message));
 }
 
 /** The size of each exchange in history, oldest first. An exchange runs from one line of the user's to the next. */
