@@ -10,6 +10,7 @@
 //                        claw_in v  | claw_out
 //                            claw bridge
 
+import "node:fs"; // It is slow to load. Named here, it loads while other threads read the files below.
 import { join } from "node:path";
 import { type Child, type Descriptors, spawn } from "./child.ts";
 import { supervise } from "./supervise.ts";
@@ -18,7 +19,7 @@ import { EX_CONFIG, SetupError } from "./toolkit/lib/config.ts";
 import { claimFifoDir, holdFifo, removeSideChannels } from "./toolkit/lib/fifos.ts";
 import { COMMAND, prepareCore, requirePlatform } from "./toolkit/lib/install.ts";
 import { holdNewPipe } from "./toolkit/lib/libc.ts";
-import { announceNewMemory, lockMemory, prepareMemory } from "./toolkit/lib/memory.ts";
+import { announceNewMemory, lockMemory } from "./toolkit/lib/memory.ts";
 import { type Env, loadEnv } from "./toolkit/lib/settings.ts";
 
 const EX_FAILURE = 1;
@@ -34,7 +35,6 @@ async function runAgent(settings: Settings): Promise<number> {
   const core = prepareCore();
   await announceNewMemory(settings);
   await lockMemory(settings.memoryDir);
-  prepareMemory(settings);
 
   const fifoDir = claimFifoDir(settings);
   settings.env.PLANCKCLAW_FIFO_DIR = fifoDir;

@@ -8,11 +8,12 @@ import { type Part, type Role, type Settings, unusedSettings } from "./toolkit/l
 import { EX_CONFIG } from "./toolkit/lib/config.ts";
 import { type Fifo, markUnread, wasRead } from "./toolkit/lib/fifos.ts";
 import { drain } from "./toolkit/lib/libc.ts";
-import { RUN_FILE, type RunState, undoCompaction } from "./toolkit/lib/memory.ts";
+import { prepareMemory, RUN_FILE, type RunState, undoCompaction } from "./toolkit/lib/memory.ts";
 import { mask } from "./toolkit/lib/settings.ts";
 
-/** In the order of starting: the slowest first. */
-const PARTS: Part[] = ["claw", "brain", "interact", "core"];
+/** In the order of starting. The core comes last, since the FIFOs that it writes to are emptied for the others. */
+const PARTS: Part[] = ["claw", "interact", "brain", "core"];
+const CHAT_START_MAX_MS = 25;
 /** Has the core drop the unfinished line before it, whose writer has died. */
 const DROP_MARK = Buffer.from([0xff, 0x18, 0x0a]);
 const PROBE = "launcher#?\t";
@@ -72,7 +73,7 @@ export async function supervise(wiring: Wiring): Promise<number> {
   process.on("SIGWINCH", () => processes.interact.child?.kill("SIGWINCH"));
   for (const { detail, fix } of unusedSettings(wiring.settings)) log(`${detail}. ${fix}`);
   try {
-    startMissing(agent);
+    startAll(agent);
     return await exit.promise;
   } finally {
     agent.stopping = true;
@@ -84,21 +85,29 @@ export async function supervise(wiring: Wiring): Promise<number> {
 
 // ---------------------------------------------------------------- Starting
 
-/** A new process must not find half of a frame, or a reply that was meant for the one before it. */
+/**
+ * The claw bridge takes the longest to start, so it goes first. The brain is needed last, and on two cores would
+ * only slow the others. It waits until the chat is about up, which takes half as long as this process has.
+ */
+function startAll(agent: Agent): void {
+  startAfresh(agent, "claw");
+  prepareMemory(agent.settings);
+  startAfresh(agent, "interact");
+  Bun.sleepSync(Math.min(performance.now() / 2, CHAT_START_MAX_MS));
+  startMissing(agent);
+}
+
 function startMissing(agent: Agent): void {
-  const { processes, fifos, settings } = agent;
   if (agent.stopping) return;
-  if (!processes.core.child) {
-    undoCompaction(settings.memoryDir);
-    drain(fifos.brain.reads.fd);
-    drain(fifos.brain.writes.fd);
-  }
-  if (!processes.claw.child) {
-    drain(fifos.claw.reads.fd);
-    drain(fifos.claw.writes.fd);
-  }
-  for (const part of PARTS) if (!processes[part].child) startPart(agent, part);
+  for (const part of PARTS) if (!agent.processes[part].child) startAfresh(agent, part);
   writeRunFile(agent);
+}
+
+/** A new process must not find half of a frame, a reply that was meant for the one before it, or half a compaction. */
+function startAfresh(agent: Agent, part: Part): void {
+  if (part === "brain" || part === "claw") for (const { fd } of Object.values(agent.fifos[part])) drain(fd);
+  if (part === "core") undoCompaction(agent.settings.memoryDir);
+  startPart(agent, part);
 }
 
 function startPart(agent: Agent, part: Part): void {

@@ -287,7 +287,7 @@ const PARTS = {
   word: [firstWord, 1],
   growth: [growth, 1],
   backup: [backup, 1],
-  start: [startUp, 5],
+  start: [startUp, 15],
   idle: [idle, 3],
 };
 
