@@ -10,17 +10,13 @@
 //                        claw_in v  | claw_out
 //                            claw bridge
 
-import "node:fs"; // It is slow to load. Named here, it loads while other threads read the files below.
+import { enableCompileCache } from "node:module";
 import { join } from "node:path";
-import { type Child, type Descriptors, spawn } from "./child.ts";
-import { supervise } from "./supervise.ts";
-import { commandFor, envFor, type Role, type Settings, settingsOf } from "./toolkit/lib/bridges.ts";
+import type { Child, Descriptors } from "./child.ts";
+import type { Role } from "./toolkit/lib/bridges.ts";
 import { EX_CONFIG, SetupError } from "./toolkit/lib/config.ts";
-import { claimFifoDir, holdFifo, removeSideChannels } from "./toolkit/lib/fifos.ts";
-import { COMMAND, prepareCore, requirePlatform } from "./toolkit/lib/install.ts";
-import { holdNewPipe } from "./toolkit/lib/libc.ts";
-import { announceNewMemory, lockMemory } from "./toolkit/lib/memory.ts";
-import { type Env, loadEnv } from "./toolkit/lib/settings.ts";
+import { bytecodeDir, COMMAND, prepareCore, requirePlatform } from "./toolkit/lib/install.ts";
+import type { Env } from "./toolkit/lib/settings.ts";
 
 const EX_FAILURE = 1;
 const EX_USAGE = 2;
@@ -31,7 +27,17 @@ const TURN_FD = 42;
 // ---------------------------------------------------------------- The agent
 
 /** Wires up the agent and keeps it running. Resolves with the exit code. */
-async function runAgent(settings: Settings): Promise<number> {
+async function runAgent(flags: Env): Promise<number> {
+  enableCompileCache(bytecodeDir()); // It serves only what is imported after it.
+  const { spawn } = await import("./child.ts");
+  const { supervise } = await import("./supervise.ts");
+  const { commandFor, envFor, settingsOf } = await import("./toolkit/lib/bridges.ts");
+  const { claimFifoDir, holdFifo, removeSideChannels } = await import("./toolkit/lib/fifos.ts");
+  const { holdNewPipe } = await import("./toolkit/lib/libc.ts");
+  const { announceNewMemory, lockMemory } = await import("./toolkit/lib/memory.ts");
+  const { loadEnv } = await import("./toolkit/lib/settings.ts");
+
+  const settings = settingsOf(loadEnv(flags));
   const core = prepareCore();
   await announceNewMemory(settings);
   await lockMemory(settings.memoryDir);
@@ -125,8 +131,7 @@ async function launch(args: string[]): Promise<number> {
     return 0;
   }
   requirePlatform();
-  const flags: Env = { PLANCKCLAW_INTERACT: interact, PLANCKCLAW_BRAIN: brain, PLANCKCLAW_CLAW: claw };
-  return runAgent(settingsOf(loadEnv(flags)));
+  return runAgent({ PLANCKCLAW_INTERACT: interact, PLANCKCLAW_BRAIN: brain, PLANCKCLAW_CLAW: claw });
 }
 
 function exitCodeFor(error: NodeJS.ErrnoException): number {

@@ -105,7 +105,7 @@ test("a bridge that was saved with Windows line ends is told so", async () => {
   expect(refused).toMatchObject({ code: 78, stderr: expect.stringContaining("Windows line ends") });
 });
 
-test("a bridge leaves its bytecode for the next start, and an edit still counts", async () => {
+test("the launcher and the bridges leave their bytecode for the next start, and an edit still counts", async () => {
   const root = folder();
   for (const name of [...JSON.parse(read(ROOT, "package.json")).files, "planckclaw"]) {
     cpSync(join(ROOT, name), join(root, name), { recursive: true });
@@ -116,8 +116,11 @@ test("a bridge leaves its bytecode for the next start, and an edit still counts"
   const first = launch({ command, files });
   expect(await first.say("!call show")).toBe("[]");
   await first.stop();
-  expect(readdirSync(join(root, ".bytecode"), { recursive: true }).length).toBeGreaterThan(10);
+  expect(readdirSync(join(root, ".bytecode"), { recursive: true }).length).toBeGreaterThan(20);
 
   put(root, { "claws/memory.ts": read(root, "claws/memory.ts").replace("No facts yet.", "No facts, ha.") });
-  expect(await launch({ command }).say("!memory")).toContain("No facts, ha.");
+  put(root, { "supervise.ts": `${read(root, "supervise.ts")}\nlog("edited");` });
+  const second = launch({ command });
+  expect(await second.say("!memory")).toContain("No facts, ha.");
+  expect(await second.err.next()).toBe("planckclaw: edited");
 });
