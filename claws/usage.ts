@@ -44,6 +44,21 @@ function usesIn(dir: string, day: string): Use[] {
   });
 }
 
+/** It is opened anew as each turn starts, since the owner may have moved or deleted it. */
+let open: { month: string; fd: number } | undefined;
+
+function closeMonth(): void {
+  if (open) fs.closeSync(open.fd);
+  open = undefined;
+}
+
+function openMonth(dir: string, day: string): number {
+  closeMonth();
+  if (!fs.existsSync(join(dir, FOLDER))) fs.mkdirSync(join(dir, FOLDER), { recursive: true, mode: 0o700 });
+  open = { month: day.slice(0, 7), fd: fs.openSync(fileOf(dir, day), "a", 0o600) };
+  return open.fd;
+}
+
 // ---------------------------------------------------------------- The cap
 
 /** Today's count is read from the file once, and then kept up to date here. */
@@ -67,14 +82,9 @@ function record({ model, purpose, tokens }: Extract<Claw.Event, { type: "model" 
       warning = `[Over 80% of today's cap is used: ${number(count.counted)} of ${number(CAP)} tokens. See !usage.]`;
     }
   }
+  const fd = open && use.day.startsWith(open.month) ? open.fd : openMonth(dir, use.day);
   // The line end comes first, so that a line torn by a crash spoils no other.
-  const append = (): void => fs.appendFileSync(fileOf(dir, use.day), `\n${JSON.stringify(use)}`, { mode: 0o600 });
-  try {
-    append();
-  } catch {
-    fs.mkdirSync(join(dir, FOLDER), { recursive: true, mode: 0o700 });
-    append();
-  }
+  fs.writeFileSync(fd, `\n${JSON.stringify(use)}`);
 }
 
 /** What to tell the owner if the cap is reached. */
@@ -157,6 +167,10 @@ export function describeReport({ today, week, month, cap, countedToday }: Report
 
 // ---------------------------------------------------------------- The claw
 
+export function start({ signal }: Claw.Context): void {
+  signal.addEventListener("abort", closeMonth);
+}
+
 // Tokens are spent only by model calls, and each is preceded by the turn hook or by the round hook of the call
 // before it. So these two checks come before every call.
 export function turn(text: string, { dir }: Claw.Context): Claw.Turn {
@@ -170,6 +184,7 @@ export function turn(text: string, { dir }: Claw.Context): Claw.Turn {
 
 export const hooks: Claw.Hooks = {
   event(event, { dir }) {
+    if (event.type === "start" && open) openMonth(dir, dayOf(new Date()));
     if (event.type === "model") record(event, dir);
   },
   round({ callsTools, again }, { dir }) {

@@ -1,5 +1,7 @@
 // The bill, the cap, and which model answers.
 
+import { rmSync } from "node:fs";
+import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { launch } from "./support/agent.ts";
 import { call, failure, isCompaction, lastResult, parrot } from "./support/anthropic.ts";
@@ -113,4 +115,14 @@ test("a wrong key is not handed to the fallback", async () => {
   const agent = launch({ env: { PLANCKCLAW_FALLBACK_MODEL: "claude-sonnet-5-5", ANTHROPIC_API_KEY: "wrong" } });
   expect(await agent.say("hi")).toContain("ANTHROPIC_API_KEY");
   expect(agent.model.seen).toHaveLength(1);
+});
+
+test("a ledger that is deleted between two turns begins again with the next", async () => {
+  const [[, fakeModel]] = BRAINS;
+  const agent = launch({ model: fakeModel(metered(USAGE)) });
+  await agent.say("one");
+  await agent.say("two");
+  rmSync(join(agent.memory, "usage"), { recursive: true });
+  await agent.say("three");
+  expect(await agent.say("!usage")).toContain("Today: 450 in (400 cached), 10 out");
 });
