@@ -3,7 +3,7 @@
 // History holds only what was said. So that the model also knows what was done, each message carries a note of
 // what has happened since the last stored answer. The note goes with the owner's message, never with the
 // assistant's: a model that sees tool results in its own lines starts to invent them.
-// The journal is only appended to, and only its end is read, once: its size costs a message nothing.
+// The journal is only appended to, and only its end is read, after a start: its size costs a message nothing.
 
 import * as fs from "node:fs";
 import { join } from "node:path";
@@ -16,6 +16,7 @@ const NOTE_INPUT_MAX = 200;
 const NOTE_MAX = 12_000;
 const TURNS_MAX = 50;
 const TAIL_BYTES = 1024 * 1024;
+const SHORT_TAIL_BYTES = 32 * 1024;
 const WHY_RESULT_MAX = 200;
 const STDERR = 2;
 
@@ -34,6 +35,9 @@ let current: Turn | undefined;
 /** By conversation: the turns that the model has not been told of, and the last one that `!why` can explain. */
 const untoldIn = new Map<string, Turn[]>();
 const lastShownIn = new Map<string, Turn>();
+/** The conversations in which an answered turn was seen. Nothing before that matters to them. */
+const answeredIn = new Set<string>();
+let hasReadFar = false;
 /** The file that is known to end in a whole line. */
 let checkedFile = "";
 let openFd: number | undefined;
@@ -99,7 +103,7 @@ export function journalFiles(dir: string): string[] {
 }
 
 /** A file's last bytes, as text. */
-function tailOf(file: string, maxBytes = TAIL_BYTES): string {
+function tailOf(file: string, maxBytes: number): string {
   const { size } = fs.statSync(file);
   const bytes = Buffer.alloc(Math.min(size, maxBytes));
   const fd = fs.openSync(file, "r");
@@ -119,24 +123,6 @@ export function parseEntries(text: string): Entry[] {
       return [];
     }
   });
-}
-
-/** What a restart must know: all since the last answered turn began. With threads, each has its own, so all there is. */
-function recentEntries(dir: string): Entry[] {
-  const text = journalFiles(dir)
-    .slice(-2)
-    .map((file) => tailOf(file))
-    .join("\n");
-  if (text.includes('"folder":')) return parseEntries(text);
-  const newestFirst: Entry[] = [];
-  let isAnswered = false;
-  for (const line of text.split("\n").reverse()) {
-    const [entry] = parseEntries(line);
-    if (entry) newestFirst.push(entry);
-    if (entry?.type === "end") isAnswered = entry.outcome === "answered";
-    if (entry?.type === "start" && isAnswered) break;
-  }
-  return newestFirst.reverse();
 }
 
 /** Opens this month's file, and ends its last line if a crash or a full disk has torn that. */
@@ -192,9 +178,24 @@ function closeTurn(): void {
   const { folder = "", text } = closed.start;
   // An answered turn was stored with its note, and !new puts all that came before out of sight.
   if (outcome === "answered" || (outcome === "command" && /^\W+new\b/i.test(text))) untoldIn.delete(folder);
+  if (outcome === "answered") answeredIn.add(folder);
   if (outcome === "command") return;
   if (outcome !== "silent") lastShownIn.set(folder, closed);
   if (isNews(closed)) untoldIn.set(folder, [...(untoldIn.get(folder) ?? []), closed].slice(-TURNS_MAX));
+}
+
+function readBack(files: string[], maxBytes: number): void {
+  current = undefined;
+  untoldIn.clear();
+  answeredIn.clear();
+  for (const file of files) parseEntries(tailOf(file, maxBytes)).forEach(follow);
+}
+
+/** A start reads only the last few turns. More is read, once, for a conversation whose last answer is not among them. */
+function catchUp({ dir, folder }: Claw.Context): void {
+  if (hasReadFar || answeredIn.has(folder)) return;
+  hasReadFar = true;
+  readBack(journalFiles(dir).slice(-2), TAIL_BYTES);
 }
 
 /** A silent turn without the model is a job that checked something and found nothing. */
@@ -285,8 +286,9 @@ export function describeEntry(entry: Entry): string {
   }
 }
 
-function why(_: string, { folder }: Claw.Context): string {
-  const lastShown = lastShownIn.get(folder);
+function why(_: string, context: Claw.Context): string {
+  catchUp(context);
+  const lastShown = lastShownIn.get(context.folder);
   if (!lastShown) return "There is no answer to explain yet.";
   const { start, calls, models, end } = lastShown;
   const names = [...new Set(models.map(({ model }) => model))].join(", then ");
@@ -315,13 +317,14 @@ function logTurn({ start, calls, models }: Turn, end: EntryOf<"end">): void {
 
 export function start({ dir, signal }: Claw.Context): void {
   signal.addEventListener("abort", closeFile);
-  untoldIn.clear();
-  recentEntries(dir).forEach(follow);
+  hasReadFar = false;
+  readBack(journalFiles(dir).slice(-1), SHORT_TAIL_BYTES);
 }
 
-export function turn(_: string, { folder }: Claw.Context): Claw.Turn {
+export function turn(_: string, context: Claw.Context): Claw.Turn {
+  catchUp(context);
   closeTurn(); // One that is still open has been cut short.
-  const untold = untoldIn.get(folder) ?? [];
+  const untold = untoldIn.get(context.folder) ?? [];
   return { note: note(untold), outside: untold.some(({ calls }) => calls.some((call) => call.outside)) };
 }
 

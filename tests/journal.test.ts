@@ -134,26 +134,38 @@ test("the journal records a whole turn, without any key, and outlasts a torn lin
   expect(agent.file(journalFile(agent))).toContain('"torn\n{');
 });
 
-test.each([
-  ["no thread", undefined],
-  ["threads", "threads/a/"],
-])("with %s, a restart tells of all since the last answer, and of nothing before", async (_, folder) => {
+describe("after a restart", () => {
   const time = new Date().toISOString();
-  const turn = (text, outcome, folder) => [
-    { time, type: "start", channel: "cli", source: "chat", text, folder },
-    { time, type: "call", name: `tool_of_${text}`, input: { outcome: "answered" }, outcome: "ok", result: "" },
-    { time, type: "end", outcome, reply: "", ms: 1 },
-  ];
-  const lines = (...turns) => turns.flat().map((entry) => `${JSON.stringify(entry)}\n`);
-  const files = {
-    "memory/journal/2020-01.jsonl": lines(turn("old", "failed"), turn("last", "answered")).join(""),
-    "memory/journal/2020-02.jsonl": lines(turn("lost", "failed"), folder ? turn("aside", "answered", folder) : []).join(
-      "",
-    ),
-  };
-  const agent = launch({ files });
-  await agent.say("and?");
-  expect(agent.asked().match(/tool_of_\w+/g)).toEqual(["tool_of_last", "tool_of_lost"]);
+  const turn = (text, outcome, folder) =>
+    [
+      { time, type: "start", channel: "cli", source: "chat", text, folder },
+      { time, type: "call", name: `tool_of_${text}`, input: { outcome: "answered" }, outcome: "ok", result: "" },
+      { time, type: "end", outcome, reply: "", ms: 1 },
+    ]
+      .map((entry) => `${JSON.stringify(entry)}\n`)
+      .join("");
+  const earlier = turn("old", "failed") + turn("last", "answered");
+  const lost = turn("lost", "failed");
+  const aside = turn("aside", "answered", "threads/a/");
+
+  describe.each([
+    ["the last answer close by", "", earlier + lost],
+    ["the last answer a month back", earlier, lost],
+    ["a thread's answer since", earlier, lost + aside],
+    ["many of a thread's answers since", "", earlier + lost + aside.repeat(500)],
+  ])("with %s", (_, january, february) => {
+    const files = { "memory/journal/2020-01.jsonl": january, "memory/journal/2020-02.jsonl": february };
+
+    test("the model is told of all since the last answer, and of nothing before", async () => {
+      const agent = launch({ files });
+      await agent.say("and?");
+      expect(agent.asked().match(/tool_of_\w+/g)).toEqual(["tool_of_last", "tool_of_lost"]);
+    });
+
+    test("!why explains the last turn", async () => {
+      expect((await launch({ files }).say("!why")).match(/tool_of_\w+/g)).toEqual(["tool_of_lost"]);
+    });
+  });
 });
 
 test("a journal that is deleted between two turns begins again with the next", async () => {
