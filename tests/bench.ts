@@ -35,6 +35,7 @@ import {
 const DAY = { messages: 240, burst: 6, gapMinutes: 120, messageBytes: 120, answerBytes: 780, summaryBytes: 1800 };
 const MESSAGES = 700;
 const WARM_UP = 200;
+const BATCH = 50;
 const STARTS = 11;
 const WORKSPACE = { smallFiles: 500, pieceBytes: 500_000 };
 const REST_OF_ANSWER_MS = 500;
@@ -97,8 +98,14 @@ async function agentIn(root, { files = {}, env = {}, texts = SHORT } = {}) {
     return replies.next();
   };
   const search = () => say(`!call memory_search {"query":"${sentence(6)}"}`);
-  const measure = async (suffix = "") =>
-    (await times(WARM_UP + MESSAGES, () => say(texts.message() + suffix))).slice(WARM_UP);
+  async function* measure(suffix = "") {
+    const all = [];
+    while (all.length < WARM_UP + MESSAGES) {
+      all.push(...(await times(BATCH, () => say(texts.message() + suffix))));
+      yield;
+    }
+    return all.slice(WARM_UP);
+  }
   return { ...agent, say, search, measure };
 }
 
@@ -123,11 +130,11 @@ async function tokens(root) {
   };
 }
 
-async function latency(root) {
+async function* latency(root) {
   const agent = await agentIn(root);
   await agent.say("hello");
-  const plain = await agent.measure();
-  const withTool = await agent.measure(" TOOL");
+  const plain = yield* agent.measure();
+  const withTool = yield* agent.measure(" TOOL");
   const [outsize] = await times(1, () => agent.say("x".repeat(3_000_000)));
   return {
     "the core, bytes": statSync(join(root, "planckclaw")).size,
@@ -139,11 +146,11 @@ async function latency(root) {
   };
 }
 
-async function dayLatency(root) {
+async function* dayLatency(root) {
   const agent = await agentIn(root, { texts: OF_THE_DAY });
   return {
-    "a message of the day, ms": median(await agent.measure()),
-    "a message of the day with a tool call, ms": median(await agent.measure(" TOOL")),
+    "a message of the day, ms": median(yield* agent.measure()),
+    "a message of the day with a tool call, ms": median(yield* agent.measure(" TOOL")),
   };
 }
 
@@ -177,7 +184,7 @@ async function firstWord(root) {
 }
 
 /** A memory of some size, and of ten times that. */
-async function growth(root) {
+async function* growth(root) {
   const figures = {};
   for (const factor of [1, 10]) {
     const skill = (i) => `---\nname: s${i}\ndescription: ${sentence(4)}\n---\n${sentence(200)}`;
@@ -188,10 +195,10 @@ async function growth(root) {
     ]);
     const agent = await agentIn(root, { files, env: { PLANCKCLAW_CLAWS: "skills" } });
     await eventually(async () => !/index/i.test(await agent.search()));
-    figures[`a message at ${factor}× memory, ms`] = median(await agent.measure());
+    figures[`a message at ${factor}× memory, ms`] = median(yield* agent.measure());
     figures[`a search at ${factor}× memory, ms`] = median(await times(100, agent.search));
     figures[`the claw bridge at ${factor}× memory, MiB`] = pssBytes(agent.pids().claw) / MIB;
-    await cleanUp();
+    await agent.stop();
   }
   return figures;
 }
@@ -231,7 +238,7 @@ async function backup(root) {
   return figures;
 }
 
-async function startUp(root) {
+async function* startUp(root) {
   const model = instantModel();
   const dir = folder();
   const empty = await times(STARTS, () => Bun.spawn([BUN, "-e", "0"], { env: {} }).exited);
@@ -243,6 +250,7 @@ async function startUp(root) {
     await agent.out.next();
     all.push(performance.now() - started);
     await agent.end();
+    yield;
   }
   return { "launch to first reply, ms": median(all), "`bun -e 0`, ms": median(empty) };
 }
@@ -279,16 +287,39 @@ async function idle(root) {
   };
 }
 
-/** Each part, and how often it is run. Times and memory vary, so those parts take turns between the checkouts. */
+/** Runs a part for one checkout after another. */
+const oneByOne = (part) => async (roots) => {
+  const all = [];
+  for (const root of roots) {
+    random = seeded(1);
+    all.push(await part(root).finally(cleanUp));
+  }
+  return all;
+};
+
+/** A machine's speed drifts within seconds. So a part that is timed gives way to the other checkout at each `yield`. */
+const inTurns = (part) => async (roots) => {
+  const runs = roots.map((root) => ({ steps: part(root), random: seeded(1), figures: undefined }));
+  while (runs.some(({ figures }) => !figures)) {
+    for (const run of runs) {
+      random = run.random;
+      run.figures ??= (await run.steps.next()).value;
+    }
+  }
+  await cleanUp();
+  return runs.map(({ figures }) => figures);
+};
+
+/** Each part, and how often it is run. */
 const PARTS = {
-  tokens: [tokens, 1],
-  latency: [latency, 5],
-  day: [dayLatency, 5],
-  word: [firstWord, 1],
-  growth: [growth, 1],
-  backup: [backup, 1],
-  start: [startUp, 15],
-  idle: [idle, 3],
+  tokens: [oneByOne(tokens), 1],
+  latency: [inTurns(latency), 7],
+  day: [inTurns(dayLatency), 5],
+  word: [oneByOne(firstWord), 1],
+  growth: [inTurns(growth), 1],
+  backup: [oneByOne(backup), 1],
+  start: [inTurns(startUp), 15],
+  idle: [oneByOne(idle), 3],
 };
 
 const { values, positionals } = parseArgs({ options: { against: { type: "string" } }, allowPositionals: true });
@@ -306,16 +337,12 @@ try {
   for (const root of roots) await run([BUN, join(root, "build.ts")]);
   for (const name of positionals.length ? positionals : Object.keys(PARTS)) {
     const [part, count] = PARTS[name];
-    const runs = roots.map(() => []);
-    for (const _ of range(count)) {
-      for (const [i, root] of roots.entries()) {
-        random = seeded(1);
-        runs[i].push(await part(root).finally(cleanUp));
-      }
-    }
+    const runs = [];
+    for (const _ of range(count)) runs.push(await part(roots));
     for (const measure of Object.keys(runs[0][0])) {
-      const [ours, theirs] = runs.map((all) => median(all.map((figures) => figures[measure])));
-      row([measure, shown(ours), ...(values.against ? [shown(theirs), `${(ours / theirs).toFixed(2)}×`] : [])]);
+      const figures = roots.map((_, i) => shown(median(runs.map((pair) => pair[i][measure]))));
+      const ratio = () => median(runs.map(([ours, theirs]) => ours[measure] / theirs[measure]));
+      row([measure, ...figures, ...(values.against ? [`${ratio().toFixed(2)}×`] : [])]);
     }
   }
 } finally {
