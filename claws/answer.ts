@@ -15,7 +15,7 @@ const THOUGHT_MARKS = [
   ["<\\|channel\\|>analysis", "<\\|channel\\|>final<\\|message\\|>"],
 ];
 /** Most answers have none of the marks, and are spared the slower patterns. */
-const MARK_START = /[<[◁]/;
+const MARK_STARTS = THOUGHT_MARKS.map(([open = ""]) => open.replace(/^\\/, "").charAt(0));
 const THOUGHT = THOUGHT_MARKS.map(([open, close]) => `${open}.*?(?:${close}|$)`).join("|");
 /** Reasoning ahead of the answer. It may be cut off, and some servers leave out its opening tag. */
 const LEADING_THOUGHTS = new RegExp(`^(?:\\s*(?:${THOUGHT}))+\\s*`, "is");
@@ -40,7 +40,7 @@ let repeats = 0;
 
 function textOf({ content = [] }: Claw.Response): string {
   const text = content.map((block) => (block.type === "text" ? (block.text ?? "") : "")).join("");
-  if (!MARK_START.test(text)) return text;
+  if (!MARK_STARTS.some((start) => text.includes(start))) return text;
   return text.replace(LEADING_THOUGHTS, "").replace(UNOPENED_THOUGHT, "");
 }
 
