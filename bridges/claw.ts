@@ -975,11 +975,7 @@ function localHost(load: () => Promise<Claw.Module>, call: Claw.Context["call"])
     exec: (command, options) => exec(command, options ?? {}, signal),
   };
   const helpers = { dir: DIR, signal, read, decode, write, post, say, call, ...programs };
-  let latest: Claw.Context = { ...helpers, channel, folder };
-  const context = (): Claw.Context => {
-    if (latest.channel !== channel || latest.folder !== folder) latest = { ...helpers, channel, folder };
-    return latest;
-  };
+  const context = (): Claw.Context => ({ ...helpers, channel, folder });
   let module: Claw.Module = {};
   let hooks: Partial<AllHooks> = {};
   let listed: Claw.Tool[] = [];
