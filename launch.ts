@@ -28,7 +28,8 @@ const TURN_FD = 42;
 
 /** Wires up the agent and keeps it running. Resolves with the exit code. */
 async function runAgent(flags: Env): Promise<number> {
-  enableCompileCache(bytecodeDir()); // It serves only what is imported after it.
+  // These are imported here, since the cache of bytecode serves only what is loaded once it is on.
+  enableCompileCache(bytecodeDir());
   const { spawn } = await import("./child.ts");
   const { supervise } = await import("./supervise.ts");
   const { commandFor, envFor, settingsOf } = await import("./toolkit/lib/bridges.ts");

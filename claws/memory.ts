@@ -683,7 +683,7 @@ function continueInBackground(context: Claw.Context): void {
   background = setTimeout(() => {
     background = undefined;
     try {
-      withIndexRecovery(context.dir, () => (jobs.size || !wantsMerge ? runJobs(STEP_BYTES) : mergeSegments()));
+      withIndexRecovery(context.dir, () => (wantsMerge && !jobs.size ? mergeSegments() : runJobs(STEP_BYTES)));
     } catch (error) {
       console.error(`claw: memory.ts: Indexing stopped: ${reason(error)}`);
     }

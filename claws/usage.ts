@@ -44,7 +44,7 @@ function usesIn(dir: string, day: string): Use[] {
   });
 }
 
-/** It is opened anew as each turn starts, since the owner may have moved or deleted it. */
+/** The month's file. It is opened anew as each turn starts, since the owner may have moved or deleted it. */
 let open: { month: string; fd: number } | undefined;
 
 function closeMonth(): void {
